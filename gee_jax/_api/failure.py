@@ -1,0 +1,89 @@
+"""Raising or warning when solves fail, and dropping the padding of recorded steps."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._api.solution import Solution
+from gee_jax._api.times import on_host
+from gee_jax._status import SolveError, SolveWarning, Status, succeeded
+
+
+def _complaint(status: Status) -> str | None:
+    failed = ~succeeded(np.asarray(status.code))
+    if not failed.any():
+        return None
+    if not failed.ndim:
+        return str(status)
+    first = tuple(np.argwhere(failed)[0].tolist())
+    return (
+        f"{failed.sum()} of {failed.size} trajectories failed; see `ok` and `status`. The first "
+        f"is number {', '.join(map(str, first))}: {status[first]}"
+    )
+
+
+def raise_if_failed(solution: Solution) -> Solution:
+    """Raise `SolveError` now, or when the compiled program gets there."""
+    status = on_host(solution.status)
+    if status is not None:
+        if complaint := _complaint(status):
+            raise SolveError(complaint)
+        return solution
+
+    def check(status: Status) -> np.ndarray:
+        if complaint := _complaint(jax.tree.map(np.asarray, status)):
+            raise SolveError(complaint)
+        return np.zeros(np.shape(status.code), bool)
+
+    @jax.custom_batching.custom_vmap
+    def guard(status: Status) -> jax.Array:
+        failed = ~succeeded(status.code)
+        shape = jax.ShapeDtypeStruct(failed.shape, bool)
+        # Success never leaves the device.
+        return jax.lax.cond(
+            failed.any(), lambda: jax.pure_callback(check, shape, status) | failed, lambda: failed
+        )
+
+    @guard.def_vmap
+    def guard_batch(size: int, batched: Any, status: Status) -> tuple[jax.Array, bool]:
+        def whole(a: jax.Array, has_axis: bool) -> jax.Array:
+            return a if has_axis else jnp.broadcast_to(a, (size, *a.shape))
+
+        return guard(jax.tree.map(whole, status, batched[0])), True
+
+    failed = guard(jax.lax.stop_gradient(solution.status))
+
+    def tied(a: jax.Array) -> jax.Array:
+        """Each result depends on the check, or the compiler would drop it."""
+        return jnp.where(failed.reshape(failed.shape + (1,) * (a.ndim - failed.ndim)), a * 0, a)
+
+    return dataclasses.replace(
+        jax.tree.map(lambda a: tied(a) if a.dtype != bool else a, solution), ok=~failed
+    )
+
+
+def warn_if_failed(solution: Solution) -> None:
+    """Warn with the number of failed trajectories, if it is known yet."""
+    status = on_host(solution.status)
+    if status is not None and (complaint := _complaint(status)):
+        warnings.warn(complaint, SolveWarning, stacklevel=3)
+
+
+def without_padding(solution: Solution) -> Solution:
+    """Drop the slots of `save_at="steps"` that no trajectory used, if the steps are known yet."""
+    ts = on_host(solution.ts)
+    if ts is None:
+        return solution
+    used = int(np.isfinite(ts).sum(axis=-1).max(initial=1))
+
+    def trimmed(a: Any) -> Any:
+        index = (*[slice(None)] * (ts.ndim - 1), slice(used))
+        # On the host, since slicing on the device compiles anew for each length.
+        return a[index] if isinstance(a, jax.core.Tracer) else jax.device_put(np.asarray(a)[index])
+
+    ts, ys, errors = jax.tree.map(trimmed, (solution.ts, solution.ys, solution.errors))
+    return dataclasses.replace(solution, ts=ts, ys=ys, errors=errors)

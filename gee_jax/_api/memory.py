@@ -1,0 +1,47 @@
+"""Refusing an output that cannot fit, before the work starts."""
+
+import os
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from pathlib import Path
+
+import jax
+
+from gee_jax._engine.plan import Plan, blank_outputs
+from gee_jax._engine.tuning import bytes_of
+
+
+@cache
+def host_memory() -> float:
+    """The bytes that this process may use; infinite if the system does not say."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+@cache
+def device_memory(devices: int) -> float:
+    """The bytes that this many devices hold together. CPU devices share their host's."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return devices * stats["bytes_limit"] if "bytes_limit" in stats else host_memory() * jax.process_count()
+
+
+@lru_cache(maxsize=256)
+def trajectory_bytes(plan: Plan) -> int:
+    """The size of one trajectory's results."""
+    return bytes_of(jax.eval_shape(partial(blank_outputs, plan, 1)))
+
+
+def check_fits(plan: Plan, size: int, available: float) -> None:
+    """Raise `MemoryError` if the results of `size` trajectories exceed what is available."""
+    needed = size * trajectory_bytes(plan)
+    if needed > available:
+        raise MemoryError(
+            f"the output needs {needed / 1e9:,.1f} GB ({size:,} trajectories × "
+            f"{max(plan.save_times + plan.slots, 1):,} saved times), and {available / 1e9:,.1f} GB "
+            "is all the memory there is. Give save_at fewer times, lower max_steps if steps are "
+            "saved, keep less of each state with save_fn, or solve the batch in parts."
+        )

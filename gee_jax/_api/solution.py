@@ -1,0 +1,104 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._api.dense import DenseOutput
+from gee_jax._api.times import on_host
+from gee_jax._status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stats:
+    """The work done. `steps`, `rejected` and `evals`, the calls of f, are totals over all passes.
+
+    Attributes:
+        passes: How often the span was solved; more than once only under `GlobalTol`.
+        last_pass_evals: The calls of f in the pass that gave the result.
+    """
+
+    steps: jax.Array
+    rejected: jax.Array
+    evals: jax.Array
+    passes: jax.Array
+    last_pass_evals: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EventResult:
+    """The event that ended a solve. If there was none, `index` is -1 and the rest is NaN.
+
+    Attributes:
+        index: Which of the event functions it was.
+        t, y: Its time, and the state then.
+        t_error, y_error: The estimates of the exact event's time and state, less `t` and `y`.
+    """
+
+    index: jax.Array
+    t: jax.Array
+    t_error: jax.Array
+    y: Any
+    y_error: Any
+
+    @property
+    def occurred(self) -> jax.Array:
+        """Whether an event ended the solve."""
+        return self.index >= 0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """A solution with its global error. In a batch, every array gains a leading axis.
+
+    Attributes:
+        ts: The saved times.
+        ys: Like y0, with a leading axis of times in each leaf. NaN where it was not reached.
+        errors: Like `ys`: the estimate of exact − ys.
+        ok: Whether the solve succeeded. `status` says why not.
+        event: The event that ended the solve, if `event` was given.
+        dense: The interpolant, if `dense=True` was given. See `evaluate`.
+    """
+
+    ts: jax.Array
+    ys: Any
+    errors: Any
+    ok: jax.Array
+    status: Status
+    stats: Stats
+    event: EventResult | None = None
+    dense: DenseOutput | None = None
+
+    @property
+    def corrected(self) -> Any:
+        """ys + errors, which is one order more accurate than `ys`."""
+        return jax.tree.map(lambda y, error: y + error, self.ys, self.errors)
+
+    def evaluate(self, t: Any) -> "Solution":
+        """The same solution at other times: a number or an array. NaN outside what was solved."""
+        if self.dense is None:
+            raise ValueError("this solution has no dense output. Solve with dense=True.")
+        ts, ys, errors = self.dense.at(t)
+        return dataclasses.replace(self, ts=ts, ys=ys, errors=errors)
+
+    def __repr__(self) -> str:
+        known = on_host((self.ok, self.stats, self.errors))
+        if known is None or known[0].dtype != bool:
+            return f"Solution(ts={self.ts}, ...)"
+        ok, stats, errors = known
+        sizes = [np.fmax.reduce(abs(e), axis=None, initial=np.nan) for e in jax.tree.leaves(errors)]
+        head = "Solution" + (f" of {ok.size:,} trajectories, {ok.sum():,} ok" if ok.ndim else "")
+        steps, rejected, evals = (int(x.sum(dtype=np.int64)) for x in dataclasses.astuple(stats)[:3])
+        lines = [
+            "status: " + str(self.status).replace("\n", "\n          "),
+            f"steps: {steps:,} ({rejected:,} rejected, {evals:,} calls of f)",
+            f"saved times: {jnp.shape(self.ts)[-1] if jnp.ndim(self.ts) > ok.ndim else 1:,}",
+            f"largest error: {np.fmax.reduce(sizes):.3g}",
+        ]
+        return "\n  ".join([head, *lines])

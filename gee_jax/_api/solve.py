@@ -1,0 +1,81 @@
+"""`solve`: one trajectory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from gee_jax._api.failure import raise_if_failed, without_padding
+from gee_jax._api.memory import check_fits, device_memory
+from gee_jax._api.options import EventLike, Steps
+from gee_jax._api.request import make_request
+from gee_jax._api.solution import Solution
+from gee_jax._api.trajectory import solve_trajectory
+from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
+
+_compiled = jax.jit(solve_trajectory, static_argnums=0)
+
+
+def solve(
+    f: Callable[[Any, Any, Any], Any],
+    t_span: Any,
+    y0: Any,
+    args: Any = None,
+    *,
+    method: MethodLike = DEFAULT_METHOD,
+    steps: Steps | None = None,
+    save_at: Any = None,
+    save_fn: Callable[[Any, Any, Any], Any] | None = None,
+    dense: bool = False,
+    error0: Any = None,
+    event: EventLike | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Solve y' = f(t, y, args) from y(t0) = y0, and estimate the global error.
+
+    It works under `jit`, `vmap`, `shard_map`, and derivatives of any mode and order.
+
+    Args:
+        f: Returns the derivative, in the structure, shapes and dtypes of y.
+        t_span: (t0, t1). t1 may lie before t0.
+        y0: A pytree of real or complex arrays. Its dtype decides the precision.
+        args: Passed on to `f`, `event` and `save_fn`.
+        method: A catalogue name, the path of a tableau file, or a `Tableau`.
+        steps: `LocalTol`, `GlobalTol`, `FixedStep` or `Grid`. By default `LocalTol(1e-6, 1e-6)`.
+        save_at: None for t1 only, times sorted from t0 to t1, or "steps" for t0 and every step.
+            Under `jit`, "steps" pads with NaN to `max_steps` + 1 entries.
+        save_fn: `save_fn(t, y, args)` is saved in place of y, with its own error.
+        dense: Keep each step's interpolant, for `Solution.evaluate`.
+        error0: The error that y0 already carries, to continue an earlier solve.
+        event: An `Event`, its function, or a list of them. The first to occur ends the solve.
+        max_steps: The most steps, accepted or rejected, in a pass. By default 100,000 for
+            adaptive steps, or fewer for a large state whose steps are all kept.
+        throw: Raise `SolveError` if the solve fails. Otherwise `ok` and `status` tell.
+
+    Example:
+        >>> import gee_jax as gee
+        >>> sol = gee.solve(lambda t, y, args: -y, (0, 1), 1.0, steps=gee.GlobalTol(1e-4, 1e-4))
+        >>> print(f"{sol.ys[0]:.3f}")
+        0.368
+    """
+    spec, values, *_ = make_request(
+        f,
+        t_span,
+        y0,
+        args,
+        None,
+        method=method,
+        steps=steps,
+        save_at=save_at,
+        save_fn=save_fn,
+        dense=dense,
+        error0=error0,
+        event=event,
+        max_steps=max_steps,
+    )
+    check_fits(spec.plan, 1, device_memory(1))
+    solution = _compiled(spec, values)
+    if throw:
+        solution = raise_if_failed(solution)
+    return without_padding(solution) if spec.plan.save_steps and not spec.plan.count else solution

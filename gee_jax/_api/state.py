@@ -1,0 +1,135 @@
+"""Checks on y0, and on what the user's functions return."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._api.tracing import is_array
+
+_SUPPORTED = (np.float32, np.float64, np.complex64, np.complex128)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | complex) or (is_array(value) and not value.ndim)
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether this is a plain list or tuple of numbers, perhaps nested, which may mean an array."""
+    return (
+        type(value) in (list, tuple)
+        and len(value) > 0
+        and all(_is_number(item) or is_number_list(item) for item in value)
+    )
+
+
+def as_array(value: Any) -> Any:
+    """An array, left on the host if it is there."""
+    traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    return value if isinstance(value, jax.Array) else (jnp if traced else np).asarray(value)
+
+
+def with_arrays(tree: Any) -> Any:
+    """The pytree with each list of numbers made one array."""
+    return jax.tree.map(
+        lambda x: as_array(x) if is_number_list(x) else x, tree, is_leaf=is_number_list
+    )
+
+
+def state_dtypes(leaves: list[Any]) -> list[np.dtype]:
+    """The dtype of each leaf of y0. Integers and Python numbers follow the float arrays."""
+    for leaf in leaves:
+        if not (is_array(leaf) or _is_number(leaf)):
+            raise TypeError(f"y0 holds {leaf!r:.60}. Give arrays or numbers, in any pytree.")
+    avals = list(map(jax.typeof, leaves))
+    if not sum(aval.size for aval in avals) and not any(aval.ndim > 1 for aval in avals) and not avals:
+        raise ValueError("y0 is empty. Give at least one number.")
+    firm = [a.dtype for a in avals if jnp.issubdtype(a.dtype, jnp.inexact) and not a.weak_type]
+    for dtype in firm:
+        if dtype not in _SUPPORTED:
+            raise TypeError(f"y0 has dtype {dtype}, too coarse for an error. Cast it to float32.")
+    real = max((jnp.finfo(d).dtype for d in firm), key=lambda d: d.itemsize, default=None)
+    real = real or jax.dtypes.canonicalize_dtype(float)
+
+    def dtype_of(aval: Any) -> np.dtype:
+        if aval.dtype in firm and not aval.weak_type:
+            return aval.dtype
+        return np.result_type(real, np.complex64) if aval.dtype.kind == "c" else real
+
+    return list(map(dtype_of, avals))
+
+
+def conform_slope(slope: Any, y: Any) -> Any:
+    """What f returned, if it can stand for y's derivative without loss."""
+    structure = jax.tree.structure(y)
+    try:
+        parts = structure.flatten_up_to(slope)
+    except ValueError:
+        parts = [None]
+    if any(part is None or isinstance(part, dict) for part in parts):
+        raise TypeError(
+            f"f returned the structure {jax.tree.structure(slope)}, but y has the structure "
+            f"{structure}. Return the derivative in the structure of y0."
+        )
+    places = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(y)]
+    return structure.unflatten(map(_conform_leaf, parts, jax.tree.leaves(y), places))
+
+
+def _conform_leaf(part: Any, like: jax.Array, place: str) -> jax.Array:
+    for entry in jax.tree.leaves(part):
+        aval = jax.typeof(entry)
+        lossless = jnp.issubdtype(aval.dtype, jnp.integer) or aval.dtype == bool or (
+            (aval.weak_type or jnp.finfo(aval.dtype).dtype == jnp.finfo(like.dtype).dtype)
+            and (aval.dtype.kind != "c" or like.dtype.kind == "c")
+        )
+        if not lossless:
+            raise TypeError(
+                f"f returned dtype {aval.dtype} for y{place}, which has dtype {like.dtype}. The "
+                f"state's dtype decides the precision: cast args and f's constants to "
+                f"{like.dtype}, or y0 to {aval.dtype}."
+            )
+    array = jnp.asarray(jax.tree.map(lambda entry: jnp.asarray(entry, like.dtype), part))
+    if array.shape != like.shape:
+        raise ValueError(
+            f"f returned shape {array.shape} for y{place}, which has shape {like.shape}. Return "
+            "one derivative for each component of y."
+        )
+    return array
+
+
+def conform_gaps(gaps: list[Any], y: Any) -> list[jax.Array]:
+    """What the event functions returned, if each is one real number."""
+    arrays = [jnp.asarray(gap) for gap in gaps]
+    for gap in arrays:
+        if gap.size != 1 or gap.dtype.kind != "f":
+            raise TypeError(
+                f"event returned {gap.dtype} of shape {gap.shape}. Return one real number that "
+                "changes sign at the event, such as y[0] - 1 in place of y[0] > 1."
+            )
+    widest = max((jnp.finfo(a.dtype).dtype for a in jax.tree.leaves(y)), key=lambda d: d.itemsize)
+    return [gap.reshape(()).astype(widest) for gap in arrays]
+
+
+def conform_saved(saved: Any, y: Any) -> Any:
+    """What `save_fn` returned, if it is made of floats."""
+    saved = jax.tree.map(jnp.asarray, saved)
+    dtypes = [leaf.dtype.name for leaf in jax.tree.leaves(saved)]
+    if not dtypes or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
+        raise TypeError(f"save_fn returned the dtypes {dtypes}. Return arrays of floats.")
+    return saved
+
+
+def like_state(name: str, value: Any, structure: Any) -> list[Any]:
+    """A value for each leaf of y, from one value for all or from a pytree like y."""
+    if _is_number(value) or is_array(value):
+        if structure.num_leaves > 1 and np.ndim(value) == 1 and len(value) == structure.num_leaves:
+            return list(value)
+        return [value] * structure.num_leaves
+    try:
+        return [x if _is_number(x) else as_array(x) for x in structure.flatten_up_to(value)]
+    except ValueError:
+        raise ValueError(
+            f"{name} has the structure {jax.tree.structure(value)}, but y0 has the structure "
+            f"{structure}. Give one number, or a pytree like y0."
+        ) from None

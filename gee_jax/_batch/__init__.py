@@ -1,0 +1,1 @@
+"""Batches: over the cores of a CPU, over devices, and in chunks."""

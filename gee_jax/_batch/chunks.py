@@ -1,0 +1,70 @@
+"""A batch solved chunk by chunk from the host: on all cores of a CPU, or through a device too small.
+
+XLA runs a loop on one core, and JAX shows a CPU as one device. Threads that each call the compiled
+solver use the other cores, with no flag to set before JAX starts.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from gee_jax._api.solution import Solution
+from gee_jax._batch.flat import Batch
+
+_ALIGNMENT = 64
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Memory that a CPU device takes over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def solve_in_chunks(
+    batch: Batch, solver: Callable[[Batch], Solution], most: int, workers: int, progress: bool
+) -> Solution:
+    """Solve at most `most` trajectories at a time in each worker. The result is in host memory."""
+    size, x64 = batch.size, jax.enable_x64.value
+    count = min(math.ceil(size / (most * workers)) * workers, size)
+    chunk = math.ceil(size / count)
+    rows, shared = [np.asarray(a) for a in batch.rows], batch.shared
+    results: list[Any] = []
+    lock = threading.Lock()
+
+    def solve_chunk(index: int) -> int:
+        # The last chunk overlaps the one before, so that all share one compiled program.
+        start = min(index * chunk, size - chunk)
+        with jax.enable_x64(x64):
+            part = solver(Batch(batch.layout, [a[start : start + chunk] for a in rows], shared))
+        part = jax.tree.map(np.asarray, part)
+        with lock:
+            if not results:
+                blank = jax.tree.map(lambda a: _aligned_empty((size, *a.shape[1:]), a.dtype), part)
+                results.append(blank)
+        skipped = index * chunk - start
+        for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part)):
+            whole[start + skipped : start + chunk] = piece[skipped:]
+        return chunk - skipped
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with tqdm(total=size, unit=" trajectories", disable=not progress) as bar:
+            for done in pool.map(solve_chunk, range(math.ceil(size / chunk))):
+                bar.update(done)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results[0]

@@ -1,0 +1,59 @@
+"""A request as flat lists of batched and shared arrays, and the compiled solve of such lists."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._api.axes import flat_axes
+from gee_jax._api.request import Request, Spec
+from gee_jax._api.solution import Solution
+from gee_jax._api.trajectory import solve_trajectory
+
+
+class Layout(NamedTuple):
+    """How to put the lists back together."""
+
+    spec: Spec
+    structure: Any
+    batched: tuple[bool, ...]
+
+
+class Batch(NamedTuple):
+    """`rows` have the batch axis first."""
+
+    layout: Layout
+    rows: list[Any]
+    shared: list[Any]
+
+    @property
+    def size(self) -> int:
+        """The number of trajectories."""
+        return len(self.rows[0])
+
+
+def flatten(request: Request) -> Batch:
+    """Sort a request's arrays into batched and shared."""
+    leaves, structure = jax.tree.flatten(request.values)
+    axes = flat_axes(request.values, request.axes)
+    rows = [
+        (np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0) if axis else leaf
+        for leaf, axis in zip(leaves, axes)
+        if axis is not None
+    ]
+    shared = [leaf for leaf, axis in zip(leaves, axes) if axis is None]
+    return Batch(Layout(request.spec, structure, tuple(a is not None for a in axes)), rows, shared)
+
+
+@partial(jax.jit, static_argnums=0)
+def solve_rows(layout: Layout, rows: list[Any], shared: list[Any]) -> Solution:
+    """Solve a batch on one device."""
+
+    def one(row: list[Any]) -> Solution:
+        sources = {True: iter(row), False: iter(shared)}
+        values = layout.structure.unflatten([next(sources[flag]) for flag in layout.batched])
+        return solve_trajectory(layout.spec, values)
+
+    return jax.vmap(one)(rows)

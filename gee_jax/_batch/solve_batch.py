@@ -1,0 +1,127 @@
+"""`solve_batch`: many trajectories, on the path that suits the machine."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+
+from gee_jax._api.axes import read_axes
+from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
+from gee_jax._api.memory import check_fits, device_memory, host_memory, trajectory_bytes
+from gee_jax._api.options import EventLike, Steps
+from gee_jax._api.request import make_request
+from gee_jax._api.solution import Solution
+from gee_jax._batch.chunks import solve_in_chunks, usable_cores
+from gee_jax._batch.devices import choose_mesh, solve_on_mesh
+from gee_jax._batch.flat import Batch, flatten, solve_rows
+from gee_jax._engine.tuning import bytes_of
+from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
+from gee_jax._methods.numbers import whole_number
+
+_CPU_CHUNK_BYTES = 1 << 24
+# Results are copied as they are assembled, so they may fill only this share of a device.
+_DEVICE_SHARE = 0.25
+# A thread pays for itself from this many bytes of state.
+_THREAD_BYTES = 2048
+_PROGRESS_UPDATES = 32
+
+
+def solve_batch(
+    f: Callable[[Any, Any, Any], Any],
+    t_span: Any,
+    y0: Any,
+    args: Any = None,
+    *,
+    in_axes: Mapping[str, Any] | None = None,
+    method: MethodLike = DEFAULT_METHOD,
+    steps: Steps | None = None,
+    save_at: Any = None,
+    save_fn: Callable[[Any, Any, Any], Any] | None = None,
+    dense: bool = False,
+    error0: Any = None,
+    event: EventLike | None = None,
+    max_steps: int | None = None,
+    throw: bool = False,
+    mesh: jax.sharding.Mesh | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """`solve` for many trajectories. Each gets what it would get alone, to rounding.
+
+    Results gain a leading batch axis. Outside `jit`, failures raise a `SolveWarning` with their
+    count. The arguments are those of `solve`, and:
+
+    Args:
+        in_axes: A `jax.vmap` axis prefix for any of "t_span", "y0", "args", "steps", "save_at" and
+            "error0". What is left out is shared, but error0 follows y0. By default {"y0": 0}.
+        mesh: The devices to use. By default those of the inputs, or else all local ones.
+        chunk_size: The most trajectories in one compiled call. By default what memory allows.
+        progress: Show a progress bar. Like `chunk_size`, it acts outside `jit` and `grad` only.
+
+    Example:
+        >>> import gee_jax as gee, jax.numpy as jnp
+        >>> rates = jnp.linspace(0, 2, 1000)
+        >>> sols = gee.solve_batch(lambda t, y, k: -k * y, (0, 1), 1.0, rates, in_axes={"args": 0})
+        >>> sols.errors.shape
+        (1000, 1)
+    """
+    request = make_request(
+        f,
+        t_span,
+        y0,
+        args,
+        read_axes({"y0": 0} if in_axes is None else in_axes),
+        method=method,
+        steps=steps,
+        save_at=save_at,
+        save_fn=save_fn,
+        dense=dense,
+        error0=error0,
+        event=event,
+        max_steps=max_steps,
+    )
+    if chunk_size is not None:
+        chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**62)
+    batch, plan = flatten(request), request.spec.plan
+    solution = _dispatch(batch, choose_mesh(batch, mesh), chunk_size, progress)
+    if throw:
+        solution = raise_if_failed(solution)
+    else:
+        warn_if_failed(solution)
+    return without_padding(solution) if plan.save_steps and not plan.count else solution
+
+
+def _solve(mesh: Any, batch: Batch) -> Solution:
+    return solve_rows(*batch) if mesh is None or not batch.size else solve_on_mesh(batch, mesh)
+
+
+def _is_eager(batch: Batch, mesh: Any) -> bool:
+    """Whether the host can see the values, and no transformation is recording."""
+    arrays = (*batch.rows, *batch.shared, jax.lax.stop_gradient(0.0), jax.device_put(0))
+    return not getattr(mesh, "is_multi_process", False) and not any(
+        isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True) for a in arrays
+    )
+
+
+def _dispatch(batch: Batch, mesh: Any, chunk_size: int | None, progress: bool) -> Solution:
+    plan, size = batch.layout.spec.plan, batch.size
+    room = device_memory(1 if mesh is None else mesh.size)
+    if not size or not _is_eager(batch, mesh):
+        check_fits(plan, size, room)
+        return _solve(mesh, batch)
+    check_fits(plan, size, host_memory())
+    cpu = jax.default_backend() == "cpu"
+    each = trajectory_bytes(plan) + bytes_of(batch.rows) // size
+    on_cores = cpu and mesh is None
+    most = int((_CPU_CHUNK_BYTES if on_cores else _DEVICE_SHARE * room) // each)
+    workers = max(min(usable_cores(), size * bytes_of(plan.state) // _THREAD_BYTES), 1) if on_cores else 1
+    if progress:
+        most = min(most, max(math.ceil(size / _PROGRESS_UPDATES), 256 if cpu else 65536))
+    most = chunk_size or max(most, 1)
+    if workers == 1 and most >= size and not progress:
+        return _solve(mesh, batch)
+    solution = solve_in_chunks(batch, partial(_solve, mesh), most, workers, progress)
+    fits = cpu or size * each <= _DEVICE_SHARE * device_memory(1)
+    return jax.device_put(solution, may_alias=True) if fits else solution

@@ -1,0 +1,85 @@
+"""A user's function as a traced program, compared by what it computes."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+class Program:
+    """A function of (t, the state's leaves, parameters) that closes over nothing.
+
+    Two programs are equal when their operations are, so a function that is written anew for each
+    call, such as a lambda in a loop, compiles once.
+
+    Attributes:
+        uses: Which of the solve's parameters it takes, by position.
+    """
+
+    def __init__(self, jaxpr: core.ClosedJaxpr, uses: Sequence[int]) -> None:
+        self.jaxpr = jaxpr
+        self.uses = tuple(uses)
+        self.outputs = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.out_avals)
+        self.primitives = frozenset(_primitives(jaxpr.jaxpr))
+        read = [v for eqn in jaxpr.eqns for v in eqn.invars] + list(jaxpr.jaxpr.outvars)
+        self.reads_time = any(v is jaxpr.jaxpr.invars[0] for v in read)
+        self._key = (self.uses, _structure(jaxpr.jaxpr))
+        self._hash = hash(self._key)
+
+    def __call__(self, t: Any, leaves: Sequence[Any], params: Sequence[Any]) -> list[jax.Array]:
+        return core.jaxpr_as_fun(self.jaxpr)(t, *leaves, *(params[i] for i in self.uses))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+def _primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from _primitives(inner)
+
+
+def _structure(jaxpr: core.Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    inputs = tuple(map(name, jaxpr.invars))
+    equations = tuple(
+        (
+            eqn.primitive,
+            tuple(map(name, [*eqn.invars, *eqn.outvars])),
+            tuple((key, comparable(value)) for key, value in eqn.params.items()),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+class _ByIdentity:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def comparable(value: Any) -> Hashable:
+    """The value as a dictionary key: itself if it can be hashed, or else its identity."""
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return type(value), value

@@ -1,0 +1,1 @@
+"""Methods as data: the tableau, its file, the catalogue and the weights derived from it."""

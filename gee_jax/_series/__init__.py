@@ -1,0 +1,1 @@
+"""B-series and linear stability on plain arrays: the theory that all the rest shares."""

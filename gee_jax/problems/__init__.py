@@ -1,0 +1,33 @@
+"""Test problems: the paper's, DETEST, and some classics.
+
+`PAPER` and `DETEST` are tuples of `Problem`. DETEST lacks C5, the five outer planets, whose
+constants were not checked against the source.
+"""
+
+from gee_jax._files import suggestion as _suggestion
+from gee_jax.problems._classic import CLASSIC as _CLASSIC
+from gee_jax.problems._detest import DETEST
+from gee_jax.problems._paper import PAPER
+from gee_jax.problems._problem import Problem
+
+__all__ = ["DETEST", "PAPER", "Problem", "get_problem", "list_problems"]
+
+_BY_NAME = {problem.name: problem for problem in (*_CLASSIC, *PAPER, *DETEST)}
+
+
+def list_problems() -> list[str]:
+    """The names of the built-in problems."""
+    return list(_BY_NAME)
+
+
+def get_problem(name: str) -> Problem:
+    """The built-in problem with this name.
+
+    Example:
+        >>> from gee_jax.problems import get_problem
+        >>> get_problem("lorenz").args["rho"]
+        28.0
+    """
+    if name not in _BY_NAME:
+        raise ValueError(f"there is no problem {name!r}. {_suggestion(name, _BY_NAME)}")
+    return _BY_NAME[name]

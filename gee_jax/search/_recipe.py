@@ -1,0 +1,171 @@
+"""What to search for: the recipe, and its TOML file."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+from gee_jax._files import PathLike, check_keys, check_version, read_text, suggestion
+from gee_jax._methods.numbers import as_text, exact, exact_matrix, is_list, whole_number
+from gee_jax._series.conditions import DECOUPLING_LEVELS
+
+VERSION = 1
+MAX_ORDER = 7
+MAX_STAGES = 20
+_MAX_BYTES = 1 << 20
+_ENTRY = re.compile(r"([AUB])\[(\d{1,4}),(\d{1,4})\]")
+_WHOLE_NUMBERS = {
+    "order": (1, MAX_ORDER),
+    "stages": (1, MAX_STAGES),
+    "stability_order": (0, 2 * MAX_ORDER + 6),
+    "companion_stages": (0, MAX_STAGES),
+    "fsal_stage": (0, MAX_STAGES),
+    "seed": (0, 2**63 - 1),
+    "starts": (1, 10**6),
+    "adam_steps": (0, 10**5),
+    "newton_steps": (1, 10**5),
+}
+_SIZES = (
+    "accuracy",
+    "coupling",
+    "sharpness",
+    "visibility",
+    "real_stability",
+    "imaginary_stability",
+    "max_coefficient",
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """A request for a method. docs/search.md explains each field.
+
+    Example:
+        >>> from gee_jax.search import Recipe
+        >>> Recipe(order=3, stages=5, gamma="1/2").gamma
+        Fraction(1, 2)
+    """
+
+    order: int
+    stages: int
+    name: str = ""
+
+    # Constraints, which the result meets or the search fails.
+    gamma: Any = 0
+    decoupling: str = "full"
+    stability_order: int = 0
+    unit_abscissae: bool = True
+    max_coefficient: float = 20.0
+    fsal: bool = False
+    fsal_stage: int = 0
+    companion_stages: int = 0
+    stage_orders: Sequence[int] = ()
+    frozen: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    # Objectives, which rank the methods that meet the constraints. Zero turns one off.
+    accuracy: float = 1.0
+    coupling: float = 1.0
+    sharpness: float = 3.0
+    visibility: float = 0.1
+    real_stability: float = 2.0
+    imaginary_stability: float = 0.0
+    spectrum: Sequence[Any] = ()
+
+    # Effort.
+    seed: int = 0
+    starts: int = 2048
+    adam_steps: int = 300
+    newton_steps: int = 300
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        for name, limits in _WHOLE_NUMBERS.items():
+            put(name, whole_number(getattr(self, name), name, *limits))
+        for name in ("companion_stages", "fsal_stage"):
+            whole_number(getattr(self, name), name, 0, self.stages)
+        for name in _SIZES:
+            put(name, float(exact(getattr(self, name), name)))
+            if not 0 <= getattr(self, name) <= 1e6:
+                raise ValueError(f"{name} is {getattr(self, name)}. Give a number from 0 to 1e6.")
+        for name, kind, wanted in (
+            ("unit_abscissae", bool, "true or false"),
+            ("fsal", bool, "true or false"),
+            ("name", str, "text"),
+            ("decoupling", str, "text"),
+            ("frozen", Mapping, 'a table such as {"A[1,0]" = "1/2"}'),
+            ("stage_orders", list | tuple, "a list of whole numbers"),
+        ):
+            if not isinstance(getattr(self, name), kind):
+                raise ValueError(f"{name} is {getattr(self, name)!r:.60}. Give {wanted}.")
+        if self.decoupling not in DECOUPLING_LEVELS:
+            choices = suggestion(self.decoupling, DECOUPLING_LEVELS)
+            raise ValueError(f"decoupling is {self.decoupling!r}. {choices}")
+        put("gamma", exact(self.gamma, "gamma"))
+        if self.gamma == 1:
+            raise ValueError("gamma is 1, which makes both errors equal. Use any other value.")
+        whole_number(len(self.stage_orders), "the length of stage_orders", 0, self.stages)
+        orders = (whole_number(q, "a stage order", 0, self.order) for q in self.stage_orders)
+        put("stage_orders", tuple(orders))
+        for key, value in self.frozen.items():
+            entry_of(key, value, self.stages)
+        put("frozen", {key: as_text(exact(value, key)) for key, value in self.frozen.items()})
+        put("spectrum", _points(self.spectrum))
+        put("name", self.name or f"order{self.order}_stages{self.stages}")
+
+    def as_dict(self) -> dict[str, Any]:
+        """The recipe as plain data, which `Recipe(**data)` reads back."""
+        return dataclasses.asdict(self) | {
+            "gamma": as_text(self.gamma),
+            "stage_orders": list(self.stage_orders),
+            "spectrum": [list(point) for point in self.spectrum],
+        }
+
+
+def _points(spectrum: Any) -> tuple[tuple[float, ...], ...]:
+    if not is_list(spectrum) or len(spectrum) > 1000:
+        raise ValueError(f"spectrum is {spectrum!r:.60}. Give up to 1000 [real, imaginary] pairs.")
+    pairs = [(z.real, z.imag) if isinstance(z, complex | float | int) else z for z in spectrum]
+    return tuple(map(tuple, exact_matrix(pairs, "spectrum", (len(pairs), 2)).astype(float).tolist()))
+
+
+def entry_of(key: str, value: Any, stages: int) -> tuple[tuple[int, int], Fraction]:
+    """Where a frozen entry stands in the table [A; B; U's second column], and its value there."""
+    match = _ENTRY.fullmatch(str(key).replace(" ", "").upper())
+    if match:
+        matrix, i, j = match[1], int(match[2]), int(match[3])
+        number = exact(value, key)
+        if matrix == "A" and i < stages and j < i:
+            return (i, j), number
+        if matrix == "B" and i < 2 and j < stages:
+            return (stages + i, j), number
+        if matrix == "U" and i < stages and j < 2:
+            return (stages + 2, i), number if j else 1 - number
+    raise ValueError(
+        f"frozen has the entry {key!r}. Name entries like A[2,0], U[2,1] or B[0,2], counted from "
+        f"0, within {stages} stages, and for A below the diagonal."
+    )
+
+
+def load_recipe(path: PathLike, **overrides: Any) -> Recipe:
+    """Read a TOML recipe. Keywords replace the file's values."""
+    text = read_text(path, _MAX_BYTES)
+    try:
+        fields = tomllib.loads(text, parse_float=_float) | overrides
+        check_version(fields.pop("version", VERSION), VERSION, "the recipe")
+        known = [field.name for field in dataclasses.fields(Recipe)]
+        check_keys(fields, [*known, "version"], "the recipe", required=("order", "stages"))
+        return Recipe(**fields)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(
+            f'{path} is not valid TOML: {error}. Ratios need quotes, as in "1/3".'
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _float(text: str) -> Fraction:
+    return exact(text.replace("_", ""), "a number")

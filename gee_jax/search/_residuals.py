@@ -1,0 +1,110 @@
+"""What a search must make zero, keep within bounds, and make small."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._series import conditions
+from gee_jax._series.conditions import DECOUPLING_LEVELS, Numbers, join
+from gee_jax._series.stability import spectral_radius, stability_polynomial, stability_residuals
+from gee_jax.search._recipe import Recipe
+from gee_jax.search._space import Coefficients
+
+Objective = Callable[[Coefficients], Any]
+
+# A typical |Δt·λ|, which weighs each order of error against the one before.
+_TYPICAL_STEP = 0.5
+_STABILITY_SAMPLES = 16
+# Aim inside the limits, since a penalty is always violated a little.
+_MARGIN = 1.02
+
+
+def _like(number: Fraction, array: Numbers) -> Any:
+    if array.dtype == object:
+        return (array.flat[0] * 0 + number.numerator) / number.denominator
+    return float(number)
+
+
+def equalities(recipe: Recipe, method: Coefficients) -> Numbers:
+    """The order, γ, decoupling, stage order and stability order conditions."""
+    A, U, B = method
+    p = recipe.order
+    phi = conditions.stage_weights(A, p + 1)
+    corrected = conditions.corrected_weights(B, _like(recipe.gamma, A))
+    decoupling = conditions.decoupling_residuals(A, U[:, 1], B, phi)
+    parts = [
+        conditions.order_residuals(B[0], phi, p),
+        conditions.order_residuals(corrected, phi, p + 1),
+        decoupling[: DECOUPLING_LEVELS[recipe.decoupling]].reshape(-1),
+    ]
+    parts += [
+        conditions.stage_order_residuals(A, phi, stage, order)
+        for stage, order in enumerate(recipe.stage_orders)
+        if order > 1
+    ]
+    if recipe.stability_order:
+        parts.append(stability_residuals(stability_polynomial(A, U, B), recipe.stability_order))
+    return join(parts)
+
+
+def violations(recipe: Recipe, method: Coefficients) -> jax.Array:
+    """By how much the coefficients and the abscissae leave their bounds."""
+    A, U, B = method
+    parts = [jnp.zeros(1)]
+    if recipe.max_coefficient:
+        entries = join([A[np.tril_indices(len(A), -1)], U.ravel(), B.ravel()])
+        parts.append(jax.nn.relu(abs(entries) * _MARGIN - recipe.max_coefficient))
+    if recipe.unit_abscissae:
+        parts.append(jax.nn.relu(abs(A.sum(axis=1) - 0.5) - 0.5))
+    return join(parts)
+
+
+def objectives(recipe: Recipe, method: Coefficients) -> jax.Array:
+    """Terms whose sum of squares the search makes small."""
+    A, U, B = method
+    p, share = recipe.order, U[:, 1]
+    phi = conditions.stage_weights(A, p + 3)
+    corrected = conditions.corrected_weights(B, float(recipe.gamma))
+    # In these units, a method with no term of some order has an error near 1 there.
+    unit = math.factorial(p + 2)
+    y_error = unit * conditions.error_coefficients(B[0], phi, p + 1)
+    corrected_error = unit * join(
+        [
+            conditions.error_coefficients(corrected, phi, p + 2),
+            conditions.error_coefficients(corrected, phi, p + 3) * _TYPICAL_STEP,
+        ]
+    )
+    parts = [recipe.accuracy * corrected_error]
+    if recipe.coupling:
+        # What leaks into ỹ spoils the estimate; what leaks into y only changes the error.
+        for weights, source, harm in ((B[1], 1 - share, 10.0), (B[0], share, 0.3)):
+            third, fourth = conditions.leaks(A, phi, weights, source, 4)[2:]
+            parts.append(recipe.coupling * harm * join([third, fourth * _TYPICAL_STEP]))
+    if recipe.sharpness:
+        ratio = _norm(y_error) / _norm(corrected_error)
+        parts.append(jax.nn.relu(math.log(recipe.sharpness) - jnp.log(ratio))[None])
+    if recipe.visibility:
+        relative = conditions.relative_errors(B[0], phi, p + 1)
+        typical = _norm(y_error) / (p + 2)
+        parts.append(jax.nn.relu(recipe.visibility - abs(relative) / typical))
+    z = _stability_points(recipe)
+    if z.size:
+        growth = spectral_radius(stability_polynomial(A, U, B), z, smoothing=1e-14)
+        parts.append(3 * jax.nn.relu(jnp.log(growth) - 0.05 * np.maximum(z.real, -1)))
+    return join(parts)
+
+
+def _norm(terms: jax.Array) -> jax.Array:
+    return jnp.sqrt(terms @ terms + 1e-30)
+
+
+def _stability_points(recipe: Recipe) -> np.ndarray:
+    ray = np.linspace(0, _MARGIN, _STABILITY_SAMPLES + 1)[1:]
+    ends = [end for end in (-recipe.real_stability, 1j * recipe.imaginary_stability) if end]
+    points = [complex(*point) for point in recipe.spectrum]
+    return np.concatenate([np.array(points, complex), *(ray * end for end in ends)])
