@@ -8,9 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_FLOAT64 = (
-    'turn on float64 with jax.config.update("jax_enable_x64", True) and give y0 in float64'
-)
+_FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and give y0 in float64'
 
 
 class Code(enum.IntEnum):

@@ -43,9 +43,13 @@ def leaf_axes(name: str, prefix: Any, tree: Any) -> list[int | None]:
             f"in_axes gives {prefix!r} for {name}, which has the structure "
             f"{jax.tree.structure(tree)}. Give one axis, or a prefix of that structure."
         ) from None
-    pairs = [(axis, leaf) for axis, branch in zip(tops, branches) for leaf in jax.tree.leaves(branch)]
+    pairs = [
+        (axis, leaf) for axis, branch in zip(tops, branches) for leaf in jax.tree.leaves(branch)
+    ]
     for axis, leaf in pairs:
-        if axis is not None and (type(axis) is not int or not -np.ndim(leaf) <= axis < np.ndim(leaf)):
+        if axis is not None and (
+            type(axis) is not int or not -np.ndim(leaf) <= axis < np.ndim(leaf)
+        ):
             raise ValueError(
                 f"in_axes gives the axis {axis!r} for {name}, which holds a value of shape "
                 f"{np.shape(leaf)}. Give that value a batch axis, or None as its axis to share it."

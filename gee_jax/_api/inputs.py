@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gee_jax._api.request import Spec, Values
+from gee_jax._api.request import Spec
 from gee_jax._api.times import Span, resolution_of, step_count
+from gee_jax._api.values import Values
 from gee_jax._engine.attempt import first_code
 from gee_jax._engine.lanes import with_derivative_of
 from gee_jax._engine.plan import Array, Inputs, Plan, Setting, Spacing, Tables, Tolerance
@@ -39,7 +40,9 @@ def inputs_of(spec: Spec, values: Values) -> Inputs:
     )
 
     def as_state(leaves: Any) -> list[Array]:
-        return [jnp.broadcast_to(jnp.asarray(x, s.dtype), s.shape) for x, s in zip(leaves, plan.state)]
+        return [
+            jnp.broadcast_to(jnp.asarray(x, s.dtype), s.shape) for x, s in zip(leaves, plan.state)
+        ]
 
     setting = Setting(
         fault,
@@ -78,7 +81,9 @@ def _tolerance(plan: Plan, span: Span, given: dict[str, Any]) -> tuple[Tolerance
     numbers = jax.lax.stop_gradient({name: x for name, x in given.items() if name != "stops"})
 
     def per_leaf(name: str) -> list[Array]:
-        arrays = [jnp.asarray(x, jnp.finfo(s.dtype).dtype) for x, s in zip(numbers[name], plan.state)]
+        arrays = [
+            jnp.asarray(x, jnp.finfo(s.dtype).dtype) for x, s in zip(numbers[name], plan.state)
+        ]
         return [jnp.broadcast_to(x, s.shape) if x.ndim else x for x, s in zip(arrays, plan.state)]
 
     rtols, atols = per_leaf("rtol"), per_leaf("atol")

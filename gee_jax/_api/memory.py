@@ -26,7 +26,11 @@ def host_memory() -> float:
 def device_memory(devices: int) -> float:
     """The bytes that this many devices hold together. CPU devices share their host's."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    return devices * stats["bytes_limit"] if "bytes_limit" in stats else host_memory() * jax.process_count()
+    return (
+        devices * stats["bytes_limit"]
+        if "bytes_limit" in stats
+        else host_memory() * jax.process_count()
+    )
 
 
 @lru_cache(maxsize=256)

@@ -21,7 +21,9 @@ def _pytree(*static: str) -> Callable[[type[T]], type[T]]:
 
         def flatten(self: Any) -> tuple[list[Any], Any]:
             # A count given as a Python integer may size an array, so it is static.
-            fixed = {n: v for n, v in vars(self).items() if n in static and isinstance(v, int | str)}
+            fixed = {
+                n: v for n, v in vars(self).items() if n in static and isinstance(v, int | str)
+            }
             return [getattr(self, n) for n in names if n not in fixed], tuple(fixed.items())
 
         def unflatten(fixed: Any, children: Any) -> T:

@@ -94,7 +94,9 @@ class Solution:
         ok, stats, errors = known
         sizes = [np.fmax.reduce(abs(e), axis=None, initial=np.nan) for e in jax.tree.leaves(errors)]
         head = "Solution" + (f" of {ok.size:,} trajectories, {ok.sum():,} ok" if ok.ndim else "")
-        steps, rejected, evals = (int(x.sum(dtype=np.int64)) for x in dataclasses.astuple(stats)[:3])
+        steps, rejected, evals = (
+            int(x.sum(dtype=np.int64)) for x in dataclasses.astuple(stats)[:3]
+        )
         lines = [
             "status: " + str(self.status).replace("\n", "\n          "),
             f"steps: {steps:,} ({rejected:,} rejected, {evals:,} calls of f)",

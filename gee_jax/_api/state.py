@@ -43,7 +43,11 @@ def state_dtypes(leaves: list[Any]) -> list[np.dtype]:
         if not (is_array(leaf) or _is_number(leaf)):
             raise TypeError(f"y0 holds {leaf!r:.60}. Give arrays or numbers, in any pytree.")
     avals = list(map(jax.typeof, leaves))
-    if not sum(aval.size for aval in avals) and not any(aval.ndim > 1 for aval in avals) and not avals:
+    if (
+        not sum(aval.size for aval in avals)
+        and not any(aval.ndim > 1 for aval in avals)
+        and not avals
+    ):
         raise ValueError("y0 is empty. Give at least one number.")
     firm = [a.dtype for a in avals if jnp.issubdtype(a.dtype, jnp.inexact) and not a.weak_type]
     for dtype in firm:
@@ -79,9 +83,13 @@ def conform_slope(slope: Any, y: Any) -> Any:
 def _conform_leaf(part: Any, like: jax.Array, place: str) -> jax.Array:
     for entry in jax.tree.leaves(part):
         aval = jax.typeof(entry)
-        lossless = jnp.issubdtype(aval.dtype, jnp.integer) or aval.dtype == bool or (
-            (aval.weak_type or jnp.finfo(aval.dtype).dtype == jnp.finfo(like.dtype).dtype)
-            and (aval.dtype.kind != "c" or like.dtype.kind == "c")
+        lossless = (
+            jnp.issubdtype(aval.dtype, jnp.integer)
+            or aval.dtype == bool
+            or (
+                (aval.weak_type or jnp.finfo(aval.dtype).dtype == jnp.finfo(like.dtype).dtype)
+                and (aval.dtype.kind != "c" or like.dtype.kind == "c")
+            )
         )
         if not lossless:
             raise TypeError(

@@ -90,6 +90,9 @@ def resolution_of(*values: Any) -> float:
 def on_host(tree: Any) -> Any:
     """The pytree in NumPy arrays, or None if any of it is traced or lies in another process."""
     leaves = jax.tree.leaves(tree)
-    if any(isinstance(x, jax.core.Tracer) or not getattr(x, "is_fully_addressable", True) for x in leaves):
+    if any(
+        isinstance(x, jax.core.Tracer) or not getattr(x, "is_fully_addressable", True)
+        for x in leaves
+    ):
         return None
     return jax.tree.map(np.asarray, tree)

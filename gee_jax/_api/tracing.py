@@ -128,7 +128,9 @@ def _trace(own: Arguments, conform: Any, shapes: Any, args: Arguments, name: str
     except _NUMPY_ERRORS as error:
         raise TypeError(_numpy_advice(name)) from error
     except (TypeError, ValueError) as error:
-        if isinstance(error.__cause__ or error.__context__, _NUMPY_ERRORS) or "immutable" in str(error):
+        if isinstance(error.__cause__ or error.__context__, _NUMPY_ERRORS) or "immutable" in str(
+            error
+        ):
             raise TypeError(_numpy_advice(name)) from error
         raise
     consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]

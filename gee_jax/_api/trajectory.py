@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from gee_jax._api.dense import DenseOutput
 from gee_jax._api.inputs import inputs_of
-from gee_jax._api.request import Spec, Values
+from gee_jax._api.request import Spec
 from gee_jax._api.solution import EventResult, Solution, Stats
+from gee_jax._api.values import Values
 from gee_jax._engine.lanes import with_derivative_of
 from gee_jax._engine.plan import Array, Inputs, Outputs, Plan, Sample
 from gee_jax._engine.primitive import integrate
@@ -31,7 +32,9 @@ def solve_trajectory(spec: Spec, values: Values) -> Solution:
             ts = jnp.where(report.event >= 0, _true_time(inputs, end.time), inputs.setting.t1)[None]
             sample, reached = jax.tree.map(lambda a: a[None], end.sample), ended[None]
         # The steps were finite, but save_fn or an event's location need not be.
-        broken = sum(jnp.sum(_where(reached, ~jnp.isfinite(a), False)) for a in jax.tree.leaves(sample))
+        broken = sum(
+            jnp.sum(_where(reached, ~jnp.isfinite(a), False)) for a in jax.tree.leaves(sample)
+        )
         code = jnp.where(succeeded(report.code) & (broken > 0), int(Code.NOT_FINITE), report.code)
         sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
         pieces = outputs.records.steps and outputs.records.steps.piece
@@ -40,7 +43,9 @@ def solve_trajectory(spec: Spec, values: Values) -> Solution:
             *map(spec.saved.unflatten, sample),
             ok=succeeded(code),
             status=Status(code, jax.lax.stop_gradient(_true_time(inputs, end.time))),
-            stats=Stats(report.steps, report.rejected, report.evals, report.passes, report.last_evals),
+            stats=Stats(
+                report.steps, report.rejected, report.evals, report.passes, report.last_evals
+            ),
             event=_event(spec, inputs, outputs),
             dense=DenseOutput(values.span, end.time, pieces, spec.state) if pieces else None,
         )
@@ -113,4 +118,6 @@ def _event(spec: Spec, inputs: Inputs, outputs: Outputs) -> EventResult | None:
         *map(spec.state.unflatten, end.crossing.state),
     )
     happened = report.event >= 0
-    return EventResult(report.event, *jax.tree.map(lambda a: jnp.where(happened, a, jnp.nan), found))
+    return EventResult(
+        report.event, *jax.tree.map(lambda a: jnp.where(happened, a, jnp.nan), found)
+    )

@@ -5,7 +5,6 @@ solver use the other cores, with no flag to set before JAX starts.
 """
 
 import math
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,11 +18,6 @@ from gee_jax._api.solution import Solution
 from gee_jax._batch.flat import Batch
 
 _ALIGNMENT = 64
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

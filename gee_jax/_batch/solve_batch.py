@@ -13,9 +13,10 @@ from gee_jax._api.memory import check_fits, device_memory, host_memory, trajecto
 from gee_jax._api.options import EventLike, Steps
 from gee_jax._api.request import make_request
 from gee_jax._api.solution import Solution
-from gee_jax._batch.chunks import solve_in_chunks, usable_cores
+from gee_jax._batch.chunks import solve_in_chunks
 from gee_jax._batch.devices import choose_mesh, solve_on_mesh
 from gee_jax._batch.flat import Batch, flatten, solve_rows
+from gee_jax._cores import usable_cores
 from gee_jax._engine.tuning import bytes_of
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 from gee_jax._methods.numbers import whole_number
@@ -101,7 +102,8 @@ def _is_eager(batch: Batch, mesh: Any) -> bool:
     """Whether the host can see the values, and no transformation is recording."""
     arrays = (*batch.rows, *batch.shared, jax.lax.stop_gradient(0.0), jax.device_put(0))
     return not getattr(mesh, "is_multi_process", False) and not any(
-        isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True) for a in arrays
+        isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True)
+        for a in arrays
     )
 
 
@@ -116,7 +118,9 @@ def _dispatch(batch: Batch, mesh: Any, chunk_size: int | None, progress: bool) -
     each = trajectory_bytes(plan) + bytes_of(batch.rows) // size
     on_cores = cpu and mesh is None
     most = int((_CPU_CHUNK_BYTES if on_cores else _DEVICE_SHARE * room) // each)
-    workers = max(min(usable_cores(), size * bytes_of(plan.state) // _THREAD_BYTES), 1) if on_cores else 1
+    workers = (
+        max(min(usable_cores(), size * bytes_of(plan.state) // _THREAD_BYTES), 1) if on_cores else 1
+    )
     if progress:
         most = min(most, max(math.ceil(size / _PROGRESS_UPDATES), 256 if cpu else 65536))
     most = chunk_size or max(most, 1)

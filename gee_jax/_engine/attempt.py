@@ -154,7 +154,9 @@ def attempt(system: System, frame: Frame, lane: Lane) -> tuple[Lane, Piece]:
         for slope in trial.reused:
             finite &= jnp.isfinite(lanes.size_of(slope, system.dtype))
         if frame.tables.script is None:
-            error = lax.stop_gradient(control.local_error(system, frame, point.state, stride, trial))
+            error = lax.stop_gradient(
+                control.local_error(system, frame, point.state, stride, trial)
+            )
 
     moved = lane._replace(
         steps=lane.steps + 1,
@@ -230,7 +232,9 @@ def _blur(system: System, frame: Frame, before: Sample, stride: Stride, after: S
     sizes = [jnp.maximum(abs(a), abs(b)) for a, b in zip(before.ys, after.ys)]
     allowed = control.allowances(system, frame._replace(setting=unscaled), sizes)
     moves = (abs(b - a) / limit for a, b, limit in zip(before.ys, after.ys, allowed))
-    return jnp.where(tick * stride.size > 0, lanes.largest(moves, system.dtype) * tick / stride.size, 0)
+    return jnp.where(
+        tick * stride.size > 0, lanes.largest(moves, system.dtype) * tick / stride.size, 0
+    )
 
 
 def replay(system: System, frame: Frame, lane: Lane, after: Lane) -> tuple[Point, Piece]:

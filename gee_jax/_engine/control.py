@@ -172,7 +172,9 @@ def judge(
     order, _ = _signal_model(system)
     accept = error <= 1
     # float32 has fast vector logarithms, and a step size needs no more digits.
-    log_error = jnp.log(jnp.where(error < 1e20, jnp.maximum(error, 1e-20), 1e20).astype(jnp.float32))
+    log_error = jnp.log(
+        jnp.where(error < 1e20, jnp.maximum(error, 1e-20), 1e20).astype(jnp.float32)
+    )
     smoothed = _PROPORTIONAL_GAIN * controller.log_error - _INTEGRAL_GAIN * log_error
     log_factor = math.log(_SAFETY) + jnp.where(accept, smoothed, -log_error) / order
     most = jnp.where(controller.may_grow, np.float32(math.log(_MOST_GROWTH)), 0)

@@ -111,7 +111,9 @@ def _looks_stiff(system: System, frame: Frame, lane: Lane) -> Array:
     """Whether the step sits near the edge of stability for the Jacobian's dominant eigenvalue."""
     y = list(map(jnp.add, *lane.point.state))
     t = frame.within_span(frame.true_time(lane.point.time))
-    nudge = system.plan.resolution**0.5 * jnp.maximum(lanes.size_of(y, system.dtype), 1e-6 * lane.peak)
+    nudge = system.plan.resolution**0.5 * jnp.maximum(
+        lanes.size_of(y, system.dtype), 1e-6 * lane.peak
+    )
     base = system.slope(frame, t, y)
 
     def dot(left: Any, right: Any) -> Array:

@@ -31,7 +31,9 @@ def select(mask: Array, chosen: Any, otherwise: Any) -> Any:
 
 def largest(arrays: Iterable[Array], dtype: Any) -> Array:
     """Each lane's largest entry; NaN if it has one."""
-    maxima = (a if a.ndim == 1 else a.reshape(-1, a.shape[-1]).max(axis=0) for a in arrays if a.size)
+    maxima = (
+        a if a.ndim == 1 else a.reshape(-1, a.shape[-1]).max(axis=0) for a in arrays if a.size
+    )
     return reduce(jnp.maximum, (m.astype(dtype) for m in maxima))
 
 
@@ -81,7 +83,9 @@ def count_up_to(table: Array, rows: Array, limit: Array) -> Array:
 
     def halve(level: Array, count: Array) -> Array:
         trial = count + (jnp.int32(1 << (length.bit_length() - 1)) >> level)
-        return jnp.where((trial <= length) & (look_up(table, rows, trial - 1) <= limit), trial, count)
+        return jnp.where(
+            (trial <= length) & (look_up(table, rows, trial - 1) <= limit), trial, count
+        )
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(length.bit_length()), halve, count)
 

@@ -38,7 +38,9 @@ def _replaced(x: Arrays, positions: Sequence[int], values: Sequence[Any]) -> Arr
 
 def _tangent(function: Callable[[Arrays], Arrays], x: Arrays, at: Sequence[int], v: Any) -> Arrays:
     """The derivative of `function` along `v`, which perturbs the inputs `at`."""
-    chosen = [jnp.broadcast_to(x[i], jnp.broadcast_shapes(x[i].shape, t.shape)) for i, t in zip(at, v)]
+    chosen = [
+        jnp.broadcast_to(x[i], jnp.broadcast_shapes(x[i].shape, t.shape)) for i, t in zip(at, v)
+    ]
     v = [jnp.broadcast_to(t, a.shape) for t, a in zip(v, chosen)]
     return jax.jvp(lambda *new: function(_replaced(x, at, new)), chosen, v)[1]
 
@@ -90,7 +92,9 @@ class Solve(Operation):
         return len(self.shapes(x)) - len(Report._fields)
 
     def run(self, x: Arrays, platform: str) -> Arrays:
-        return jax.tree.leaves(forward(self.plan, self.structure.unflatten(x), size_of(x), platform))
+        return jax.tree.leaves(
+            forward(self.plan, self.structure.unflatten(x), size_of(x), platform)
+        )
 
     def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], platform: str) -> Arrays:
         wanted = self.structure.unflatten([i in at for i in range(len(x))])

@@ -153,7 +153,9 @@ def _measure(plan: Plan, inputs: Inputs, before: Outputs, after: Outputs) -> tup
             slots = () if times is None else (1,)
             rtol, atol = (x.reshape(len(x), *slots, *x.shape[1:]) for x in (rtol, atol))
             rtol, atol = (x.reshape(x.shape + (1,) * (y.ndim - x.ndim)) for x in (rtol, atol))
-            ratio = abs(value).astype(dtype) / (atol.astype(dtype) + rtol.astype(dtype) * abs(y).astype(dtype))
+            ratio = abs(value).astype(dtype) / (
+                atol.astype(dtype) + rtol.astype(dtype) * abs(y).astype(dtype)
+            )
             counts = value != 0
             if times is not None:
                 reached = times <= jnp.minimum(after.end.time, horizon)[:, None]

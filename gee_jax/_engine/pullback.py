@@ -29,7 +29,9 @@ def _keep(mask: Any, tree: Any) -> Any:
 
 
 def _fill(chosen: Any, tree: Any) -> Any:
-    return jax.tree.map(lambda a, b: b if a is None else a, chosen, tree, is_leaf=lambda a: a is None)
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, chosen, tree, is_leaf=lambda a: a is None
+    )
 
 
 def _add(left: Any, right: Any) -> Any:
@@ -66,7 +68,9 @@ def pullback(
     return lax.scan(add_tile, _zeros(_keep(wanted, inputs)), tiles)[0]
 
 
-def _pull_tile(system: System, inputs: Inputs, wanted: Inputs, end: End, records: Records) -> Inputs:
+def _pull_tile(
+    system: System, inputs: Inputs, wanted: Inputs, end: End, records: Records
+) -> Inputs:
     width = len(end.time)
 
     def per_lane(wanted: bool, a: Array) -> Array:
@@ -102,7 +106,9 @@ class _Tile:
         marks = frame.tables.marks.T if wanted.tables.marks else None
         self.chosen = (_keep(wanted.setting, frame.setting), marks)
         self.wants_saves = bool(wanted.tables.saves)
-        self.timed = any(jax.tree.leaves((wanted.setting.span, wanted.setting.control, wanted.tables.marks)))
+        self.timed = any(
+            jax.tree.leaves((wanted.setting.span, wanted.setting.control, wanted.tables.marks))
+        )
         width = len(frame.rows)
         self.shares = any(a.shape[-1] != width for a in jax.tree.leaves(self.chosen))
 

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._engine import lanes
 from gee_jax._engine.attempt import Lane, attempt, begin
 from gee_jax._engine.plan import Array
 from gee_jax._engine.system import Frame, System
@@ -112,7 +111,9 @@ def sweep_back(
             before, _ = stack._replace(top=top).read()
             return jnp.maximum(top - 1, 0), pending - 1, before, at_step(before, after, carry)
 
-        top, pending, after, carry = lax.while_loop(on_stack, undo, (stack.top, pending, after, carry))
+        top, pending, after, carry = lax.while_loop(
+            on_stack, undo, (stack.top, pending, after, carry)
+        )
         return stack._replace(top=top), pending, after, steps, carry
 
     state = (_new_stack(system, start), jnp.int32(_UNKNOWN + 1), start, start.steps, carry)

@@ -167,7 +167,9 @@ def interpolate(piece: Piece, theta: Array) -> Sample:
         return jnp.where(near_start, before, after) + lanes.times(distance, after - before)
 
     def bubble(coefficients: Sequence[Array]) -> Array:
-        horner = reduce(lambda high, low: low + lanes.times(2 * theta - 1, high), coefficients[::-1])
+        horner = reduce(
+            lambda high, low: low + lanes.times(2 * theta - 1, high), coefficients[::-1]
+        )
         return lanes.times(theta * (1 - theta), horner)
 
     lines = map(line, piece.before.ys, piece.after.ys)

@@ -52,8 +52,7 @@ class Tuning(NamedTuple):
             return x
         if jnp.iscomplexobj(x):
             return lax.optimization_barrier(x)
-        never = lax.abs(lax.stop_gradient(x)) < lax.full_like(x, -1)
-        return x / lax.select(never, lax.full_like(x, 2), lax.full_like(x, 1))
+        return x / lax.select(_never(x), lax.full_like(x, 2), lax.full_like(x, 1))
 
     def kernel(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)` as one compiled kernel, where dispatch would cost more than the work."""
@@ -62,13 +61,23 @@ class Tuning(NamedTuple):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 
         def body(consts: Any, leaves: Any) -> Any:
-            result = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*leaves)
-            # XLA aborts on a kernel with an unused parameter, so each is also a result.
-            return lax.optimization_barrier((result, consts, leaves))
+            # XLA aborts on a kernel with an unused parameter. It cannot see that this test, which
+            # reads them all, never holds.
+            firsts = (a.ravel()[0].real.astype(jnp.float32) for a in [*consts, *leaves] if a.size)
+            return lax.cond(
+                _never(sum(firsts)),
+                lambda: [jnp.zeros(a.shape, a.dtype) for a in closed.out_avals],
+                lambda: core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*leaves),
+            )
 
-        results = jax.jit(body)(closed.consts, jax.tree.leaves(args))
+        # The barrier stops XLA from inlining constant arguments, which would leave them unused.
+        results = jax.jit(body)(*lax.optimization_barrier((closed.consts, jax.tree.leaves(args))))
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(results)[0])
+        return jax.tree.structure(shapes).unflatten(results)
+
+
+def _never(x: Any) -> Array:
+    return lax.abs(lax.stop_gradient(x)) < lax.full_like(x, -1)
 
 
 def bytes_of(tree: Any) -> int:

@@ -53,7 +53,11 @@ def parse(A: Any, U: Any, B: Any, gamma: Any, form: str) -> Exact:
     if not is_list(A):
         raise ValueError(f"A is {A!r:.60}. Give a square matrix, as a list of rows.")
     s = whole_number(len(A), "the number of stages (rows of A)", 1, MAX_STAGES)
-    A, U, B = exact_matrix(A, "A", (s, s)), exact_matrix(U, "U", (s, 2)), exact_matrix(B, "B", (2, s))
+    A, U, B = (
+        exact_matrix(A, "A", (s, s)),
+        exact_matrix(U, "U", (s, 2)),
+        exact_matrix(B, "B", (2, s)),
+    )
     gamma = exact(gamma, "gamma")
     if gamma == 1:
         raise ValueError("gamma is 1, so y and ỹ have the same error. Use any other value.")

@@ -116,7 +116,9 @@ class Tableau:
 
     def _read_interpolant(self, given: Any) -> Interpolant:
         if not isinstance(given, Mapping) or not all(map(is_list, given.values())):
-            raise ValueError(f"interpolant is {given!r:.60}. Give the lists 'stages' and 'weights'.")
+            raise ValueError(
+                f"interpolant is {given!r:.60}. Give the lists 'stages' and 'weights'."
+            )
         check_keys(given, Interpolant._fields, "interpolant", required=Interpolant._fields)
         extra = whole_number(len(given["stages"]), "the interpolant's stages", 0, MAX_STAGES)
         degree = whole_number(len(given["weights"]), "the interpolant's degree", 1, MAX_STAGES)
@@ -135,7 +137,9 @@ class Tableau:
         return hash(self._key)
 
     def __repr__(self) -> str:
-        return f"<Tableau {self.name}: order {self.order}, {self.stages} stages, γ = {self.gamma:g}>"
+        return (
+            f"<Tableau {self.name}: order {self.order}, {self.stages} stages, γ = {self.gamma:g}>"
+        )
 
     def __str__(self) -> str:
         A, U, B, _ = self.exact

@@ -37,7 +37,7 @@ def stability_interval(polynomial: np.ndarray, direction: complex) -> float:
     spacing = np.linspace(0, 1, _SAMPLES) ** 2
     for _ in range(3):
         reach = low + (high - low) * spacing
-        unstable = spectral_radius(polynomial, reach * direction) > 1 + _GROWTH_TOLERANCE
+        unstable = ~(spectral_radius(polynomial, reach * direction) <= 1 + _GROWTH_TOLERANCE)
         first = max(int(np.argmax(unstable)), 1) if unstable.any() else _SAMPLES - 1
         low, high = reach[first - 1], reach[first]
     return float(low)

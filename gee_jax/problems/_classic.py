@@ -54,7 +54,11 @@ def kepler_exact(e: Any, t: np.ndarray) -> list[np.ndarray]:
 CLASSIC = (
     problem("lorenz", _lorenz, 1, [1, 0, 0], {"sigma": 10.0, "rho": 28.0, "beta": 8 / 3}),
     problem("lorenz96", _lorenz96, 1, 8 + np.eye(40)[0], {"forcing": 8.0}),
-    problem("lotka_volterra", _lotka_volterra, 10, [1, 1], {"a": 1.5, "b": 1.0, "c": 3.0, "d": 1.0}),
+    problem(
+        "lotka_volterra", _lotka_volterra, 10, [1, 1], {"a": 1.5, "b": 1.0, "c": 3.0, "d": 1.0}
+    ),
     problem("van_der_pol", van_der_pol, 20, [2, 0], {"mu": 1.0}),
-    problem("kepler", kepler, 20, kepler_exact(0.5, np.zeros(())), exact=partial(kepler_exact, 0.5)),
+    problem(
+        "kepler", kepler, 20, kepler_exact(0.5, np.zeros(())), exact=partial(kepler_exact, 0.5)
+    ),
 )

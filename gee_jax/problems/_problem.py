@@ -25,9 +25,7 @@ class Problem:
     exact: Callable[[Any], np.ndarray] | None = None
 
 
-def problem(
-    name: str, f: Any, t1: float, y0: Any, args: Any = None, exact: Any = None
-) -> Problem:
+def problem(name: str, f: Any, t1: float, y0: Any, args: Any = None, exact: Any = None) -> Problem:
     """A problem that starts at t = 0, where `exact` returns a list of components."""
 
     def stacked(t: Any) -> np.ndarray:

@@ -129,7 +129,9 @@ def _points(spectrum: Any) -> tuple[tuple[float, ...], ...]:
     if not is_list(spectrum) or len(spectrum) > 1000:
         raise ValueError(f"spectrum is {spectrum!r:.60}. Give up to 1000 [real, imaginary] pairs.")
     pairs = [(z.real, z.imag) if isinstance(z, complex | float | int) else z for z in spectrum]
-    return tuple(map(tuple, exact_matrix(pairs, "spectrum", (len(pairs), 2)).astype(float).tolist()))
+    return tuple(
+        map(tuple, exact_matrix(pairs, "spectrum", (len(pairs), 2)).astype(float).tolist())
+    )
 
 
 def entry_of(key: str, value: Any, stages: int) -> tuple[tuple[int, int], Fraction]:

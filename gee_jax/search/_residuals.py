@@ -85,9 +85,12 @@ def objectives(recipe: Recipe, method: Coefficients) -> jax.Array:
         for weights, source, harm in ((B[1], 1 - share, 10.0), (B[0], share, 0.3)):
             third, fourth = conditions.leaks(A, phi, weights, source, 4)[2:]
             parts.append(recipe.coupling * harm * join([third, fourth * _TYPICAL_STEP]))
+        # A stage that starts outside the segment from y to ỹ magnifies ε, and may leave f's domain.
+        parts.append(recipe.coupling * 0.1 * jax.nn.relu(abs(share - 0.5) - 0.5))
     if recipe.sharpness:
-        ratio = _norm(y_error) / _norm(corrected_error)
-        parts.append(jax.nn.relu(math.log(recipe.sharpness) - jnp.log(ratio))[None])
+        surplus = jnp.log(_norm(y_error) / _norm(corrected_error) / recipe.sharpness)
+        # More sharpness than was asked for only makes y less accurate.
+        parts.append(jnp.maximum(-surplus, 0.1 * surplus)[None])
     if recipe.visibility:
         relative = conditions.relative_errors(B[0], phi, p + 1)
         typical = _norm(y_error) / (p + 2)

@@ -65,3 +65,8 @@ class Space:
         table = join([x, fixed])[self._source].reshape(s + 3, s)
         share = table[-1:]
         return Coefficients(table[:s], join([1 - share, share]).T, table[s : s + 2])
+
+    def unknowns_in_row(self, stage: int) -> list[int]:
+        """The positions in `x` of the entries in one row of A that are not fixed."""
+        sources = self._source.reshape(-1, self.stages)[stage]
+        return sources[sources < self.size].tolist()

@@ -1,0 +1,1 @@
+"""What is true of a tableau, whatever it claims."""

@@ -1,0 +1,60 @@
+"""How many steps a solve may take, and how many it can record."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from gee_jax._api.options import Adaptive, Grid
+from gee_jax._api.times import on_host, resolution_of, step_count
+from gee_jax._api.values import (
+    Values,
+    time_count,
+)
+from gee_jax._engine.plan import Plan
+from gee_jax._engine.tuning import bytes_of
+from gee_jax._methods.numbers import whole_number
+
+ADAPTIVE_MAX_STEPS = 100_000
+FIXED_MAX_STEPS = 100_000_000
+# Recording each step allocates max_steps slots, so the default shrinks to fit this much memory.
+_RECORD_BYTES = 1 << 22
+_FEWEST_SLOTS = 4096
+
+
+def with_limits(
+    plan: Plan, steps: Any, values: Values, axes: Values, max_steps: Any, resolution: float
+) -> Plan:
+    """The plan with its number of steps, its limit on them, and its slots to record them."""
+    count = None
+    if isinstance(steps, Grid):
+        count = max(time_count(values.control["ts"], axes.control["ts"].value) - 1, 1)
+    elif isinstance(getattr(steps, "n", None), int):
+        count = steps.n
+    limit = count or (ADAPTIVE_MAX_STEPS if isinstance(steps, Adaptive) else FIXED_MAX_STEPS)
+    if max_steps is not None:
+        limit = whole_number(max_steps, "max_steps", 1, 2 * 10**9)
+    plan = dataclasses.replace(plan, count=count, max_steps=limit)
+    if not (plan.save_steps or plan.dense):
+        return plan
+    slots = count or _most_fixed_steps(values, resolution)
+    if slots is None and max_steps is None:
+        copies = 2 + plan.dense * (4 + len(plan.method.interpolant.weights))
+        fitting = _RECORD_BYTES // (copies * bytes_of(plan.state))
+        slots = min(ADAPTIVE_MAX_STEPS, max(fitting, _FEWEST_SLOTS))
+    slots = min(slots or limit, limit)
+    return dataclasses.replace(plan, slots=slots, max_steps=slots)
+
+
+def _most_fixed_steps(values: Values, resolution: float) -> int | None:
+    known = on_host((values.span, values.control.get("dt"), values.control.get("n")))
+    if known is None or "rtol" in values.control:
+        return None
+    span, dt, counts = known
+    if counts is None:
+        resolution = max(resolution, resolution_of(dt))
+        dt = abs(dt).astype(jax.dtypes.canonicalize_dtype(float))
+        with np.errstate(all="ignore"):
+            counts = step_count(span.length, dt, 2 * span.slack(resolution))
+    return int(np.max(counts, where=np.isfinite(counts), initial=1))

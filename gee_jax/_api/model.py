@@ -1,0 +1,97 @@
+"""The user's functions, state and parameters, traced together."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from gee_jax._api import state
+from gee_jax._api.axes import Axes, leaf_axes
+from gee_jax._api.tracing import Arguments, Traced, shape_of, trace
+from gee_jax._engine.plan import time_dtype
+
+
+class Model(NamedTuple):
+    """`structure` and `shapes` describe y, and `saved` is the structure of what is saved."""
+
+    structure: Any
+    shapes: list[jax.ShapeDtypeStruct]
+    y0: list[Any]
+    y0_axes: list[Any]
+    params: list[Any]
+    param_axes: list[Any]
+    programs: dict[str, Any]
+    saved: Any
+
+
+def trace_model(
+    f: Any, others: dict[str, Any], y0: Any, args: Any, axes: Axes, batched: bool
+) -> Model:
+    """Trace the functions, under each reading of ambiguous arguments until one works.
+
+    A list of numbers is a pytree if f treats it as one, and else an array. Python integers in args
+    are traced, so that new values need no compiling, unless f needs them for a shape or a branch.
+    """
+    states = [state.with_arrays(y0)]
+    if not batched and jax.tree.structure(states[0]) != jax.tree.structure(y0):
+        states.insert(0, y0)
+    if axes.args is not None and state.is_number_list(args) and isinstance(axes.args, int):
+        args = state.as_array(args)
+    kinds = [(float, complex, int)]
+    if any(type(leaf) is int for leaf in jax.tree.leaves(args)):
+        kinds.append((float, complex))
+    readings = [(y, Arguments.of(args, numbers)) for y in states for numbers in kinds]
+    for y, arguments in readings[:-1]:
+        try:
+            return _traced_model(f, others, y, arguments, axes)
+        except (TypeError, ValueError, AttributeError, IndexError):
+            continue
+    return _traced_model(f, others, *readings[-1], axes)
+
+
+def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes: Axes) -> Model:
+    leaves, structure = jax.tree.flatten(y0)
+    dtypes = state.state_dtypes(leaves)
+    y0_axes = leaf_axes("y0", axes.y0, y0)
+    shapes = [
+        jax.ShapeDtypeStruct(shape_of(leaf, axis).shape, dtype)
+        for leaf, axis, dtype in zip(leaves, y0_axes, dtypes)
+    ]
+    if not sum(math.prod(shape.shape) for shape in shapes):
+        raise ValueError("y0 is empty. Give at least one number.")
+    args_axes = leaf_axes("args", axes.args, args.rebuilt(args.arrays))
+    params, param_axes = args.arrays, [args_axes[i] for i in args.dynamic]
+    t = jax.ShapeDtypeStruct((), time_dtype(shapes))
+    inputs = (t, structure.unflatten(shapes), list(map(shape_of, params, param_axes)))
+    conformers = {
+        "f": state.conform_slope,
+        "event": state.conform_gaps,
+        "save_fn": state.conform_saved,
+    }
+    programs, saved = {}, structure
+    for name, function in ({"f": f} | others).items():
+        if function is not None or name == "f":
+            traced: Traced = trace(function, conformers[name], inputs, args, name)
+            own = range(len(params), len(params) + len(traced.closed))
+            programs[name] = traced.program((*range(len(args.dynamic)), *own))
+            params, param_axes = params + traced.closed, param_axes + [None] * len(own)
+            saved = traced.structure if name == "save_fn" else saved
+    return Model(structure, shapes, leaves, y0_axes, params, param_axes, programs, saved)
+
+
+def per_component(name: str, value: Any, axis: Any, model: Model) -> tuple[list[Any], list[Any]]:
+    """A value and an axis for each leaf of y, checked to broadcast to the leaf."""
+    one_for_all = axis is not None and state.is_array(value)
+    count = model.structure.num_leaves
+    leaves = [value] * count if one_for_all else state.like_state(name, value, model.structure)
+    axes = leaf_axes(name, axis, model.structure.unflatten(leaves))
+    for leaf, axis, like in zip(leaves, axes, model.shapes):
+        shape = shape_of(leaf, axis).shape
+        if len(shape) > like.ndim or any(
+            a not in (1, b) for a, b in zip(shape[::-1], like.shape[::-1])
+        ):
+            raise ValueError(
+                f"{name} has shape {shape} where y0 has shape {like.shape}. Give one number, or "
+                "one for each component."
+            )
+    return leaves, axes

@@ -1,0 +1,62 @@
+"""The checkpoint file of a search: the outcome of each finished round."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from gee_jax._files import PathLike, check_version, check_writable, read_text, write_text
+from gee_jax.search._optimise import Outcome
+
+FORMAT = "gee-jax search checkpoint"
+VERSION = 1
+_MAX_BYTES = 1 << 30
+
+
+class Checkpoint:
+    """The finished rounds, kept in a file if there is a path. `identity` names the search."""
+
+    def __init__(self, path: PathLike | None, identity: dict[str, Any], unknowns: int) -> None:
+        self._path, self._identity = path, json.loads(json.dumps(identity))
+        self.rounds: dict[int, Outcome] = {}
+        if path is not None:
+            check_writable(path)
+            if os.path.exists(path):
+                self._read(path, unknowns)
+
+    def _read(self, path: PathLike, unknowns: int) -> None:
+        damaged = f"{path} is no whole search checkpoint. Delete it, or give another path."
+        try:
+            fields = json.loads(read_text(path, _MAX_BYTES))
+        except (json.JSONDecodeError, RecursionError):
+            raise ValueError(damaged) from None
+        if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+            raise ValueError(damaged)
+        check_version(fields.get("version"), VERSION, str(path))
+        stored = fields.get("search")
+        if not isinstance(stored, dict):
+            raise ValueError(damaged)
+        for key, value in stored.items():
+            if self._identity.get(key) != value:
+                raise ValueError(
+                    f"{path} belongs to another search: there {key} is {value!r:.60}, and here "
+                    f"{self._identity.get(key)!r:.60}. Delete it, or give another checkpoint path."
+                )
+        try:
+            for index, arrays in fields["rounds"].items():
+                x, residual, score = (np.array(a, float) for a in arrays)
+                count = len(x)
+                self.rounds[int(index)] = Outcome(
+                    x.reshape(count, unknowns), residual.reshape(count), score.reshape(count)
+                )
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise ValueError(damaged) from None
+
+    def add(self, index: int, outcome: Outcome) -> None:
+        """Keep one more round."""
+        self.rounds[index] = outcome
+        if self._path is not None:
+            rounds = {i: [a.tolist() for a in arrays] for i, arrays in self.rounds.items()}
+            fields = {"format": FORMAT, "version": VERSION, "search": self._identity}
+            write_text(self._path, json.dumps(fields | {"rounds": rounds}))

@@ -1,0 +1,72 @@
+"""From a float64 candidate to 40 exact digits."""
+
+import decimal
+from fractions import Fraction
+from typing import Any
+
+import jax
+import numpy as np
+
+from gee_jax._methods.exact import largest
+from gee_jax._series.conditions import Numbers, join
+from gee_jax.search._recipe import Recipe
+from gee_jax.search._residuals import equalities
+from gee_jax.search._space import Coefficients, Space
+
+DIGITS = 40
+RESIDUAL = 1e-32
+_ITERATIONS = 60
+# An abscissa this close to 0 or 1 is held there, so that polishing cannot push it outside.
+_EDGE = 1e-7
+# The conditions are not independent. Singular values below these shares count as zero.
+_RANK_TOLERANCES = (1e-11, 1e-8)
+
+
+class Polisher:
+    """Newton's method with residuals in long decimals and a Jacobian in float64."""
+
+    def __init__(self, recipe: Recipe, space: Space) -> None:
+        self._recipe, self._space = recipe, space
+        self._jacobian = jax.jit(jax.jacfwd(self._conditions))
+
+    def _conditions(self, x: Numbers) -> Numbers:
+        """The abscissae, then the equalities."""
+        method = self._space.coefficients(x)
+        return join([method.A.sum(axis=1), equalities(self._recipe, method)])
+
+    def __call__(self, x: np.ndarray) -> Coefficients | None:
+        """Coefficients as fractions, or None if the iteration does not converge."""
+        c = self._space.coefficients(x).A.sum(axis=1)
+        held = (np.minimum(abs(c), abs(c - 1)) < _EDGE) & self._recipe.unit_abscissae
+        edges = {int(stage): round(c[stage]) for stage in np.flatnonzero(held)}
+        for tolerance in _RANK_TOLERANCES:
+            with decimal.localcontext(prec=2 * DIGITS):
+                digits = self._iterate(x, edges, tolerance)
+            if digits is not None:
+                method = self._rounded(digits, edges)
+                if largest(equalities(self._recipe, method)) < RESIDUAL:
+                    return method
+        return None
+
+    def _iterate(self, start: np.ndarray, edges: dict[int, int], tolerance: float) -> Any:
+        x = np.array(list(map(decimal.Decimal, start)))
+        for _ in range(_ITERATIONS):
+            values = self._conditions(x)
+            values[list(edges)] -= np.array(list(edges.values()), object)
+            rows = [*edges, *range(self._space.stages, len(values))]
+            residuals = values[rows].astype(float)
+            if not abs(residuals).max() < 1e-3:
+                return None
+            if abs(residuals).max() < 10.0 ** -(DIGITS + 2):
+                return x
+            jacobian = np.asarray(self._jacobian(x.astype(float)))[rows]
+            step = np.linalg.lstsq(jacobian, residuals, rcond=tolerance)[0]
+            x = x - np.array(list(map(decimal.Decimal, step)))
+        return None
+
+    def _rounded(self, digits: np.ndarray, edges: dict[int, int]) -> Coefficients:
+        x = np.array([round(Fraction(value), DIGITS) for value in digits])
+        for stage, edge in edges.items():
+            if unknowns := self._space.unknowns_in_row(stage):
+                x[unknowns[0]] += edge - self._space.coefficients(x).A[stage].sum()
+        return self._space.coefficients(x)

@@ -1,0 +1,61 @@
+"""The search's unit of work: a round of seeded starts, whose result depends on nothing else."""
+
+import math
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._cores import usable_cores
+from gee_jax.search._optimise import Landscape, Outcome, explore, refine
+from gee_jax.search._recipe import Recipe
+
+ROUND_SIZE = 128
+# Gauss-Newton costs far more than Adam, so only the best starts of a round go on to it.
+_REFINED = 8
+_SPREAD = 0.3
+
+
+def round_count(recipe: Recipe) -> int:
+    """The number of rounds that hold the recipe's starts."""
+    return math.ceil(recipe.starts / ROUND_SIZE)
+
+
+def starts_of(landscape: Landscape, index: int) -> np.ndarray:
+    """The random starts of one round."""
+    recipe = landscape.recipe
+    shape = (min(recipe.starts, ROUND_SIZE), landscape.space.size)
+    return np.random.default_rng([recipe.seed, index]).normal(0, _SPREAD, shape)
+
+
+def _explore_all(landscape: Landscape, starts: jax.Array) -> jax.Array:
+    x, loss = jax.vmap(partial(explore, landscape))(starts)
+    return x[jnp.argsort(loss)[:_REFINED]]
+
+
+def _refine_all(landscape: Landscape, x: jax.Array) -> Outcome:
+    # On a CPU, one start's Jacobian already fills the cache.
+    together = None if jax.default_backend() == "cpu" else len(x)
+    return jax.lax.map(partial(refine, landscape), x, batch_size=together)
+
+
+def run_rounds(landscape: Landscape, indices: Sequence[int]) -> Iterator[tuple[int, Outcome]]:
+    """Each round's outcome in turn. Rounds run side by side on all devices, or all cores."""
+    devices = jax.local_devices()
+    workers = max(len(devices), usable_cores() if jax.default_backend() == "cpu" else 1)
+    explore_all, refine_all = (jax.jit(partial(f, landscape)) for f in (_explore_all, _refine_all))
+
+    def run(index: int) -> Any:
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+            starts = jax.device_put(starts_of(landscape, index), devices[index % len(devices)])
+            return index, jax.tree.map(np.asarray, refine_all(explore_all(starts)))
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(run, indices)
+    finally:
+        pool.shutdown(cancel_futures=True)
