@@ -111,3 +111,11 @@ def check_version(found: Any, newest: int, what: str) -> None:
             f"{what} has format version {found}, and this release reads versions up to {newest}. "
             "Upgrade gee-jax, or correct 'version'."
         )
+
+
+def check_apart(paths: Mapping[str, PathLike | None]) -> None:
+    """Refuse one file in two roles, since an output would replace an input or another output."""
+    roles: dict[Path, str] = {}
+    for role, path in paths.items():
+        if path is not None and (first := roles.setdefault(Path(path).resolve(), role)) != role:
+            raise ValueError(f"{first} and {role} are both {path}. Give {role} another name.")

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from gee_jax._files import check_keys
+from gee_jax._pytrees import structure_of
 
 
 class Axes(NamedTuple):
@@ -35,13 +36,14 @@ def leaf_axes(name: str, prefix: Any, tree: Any) -> list[int | None]:
     """The batch axis of each leaf of `tree`, counted from the front."""
     if prefix is None:
         return [None] * len(jax.tree.leaves(tree))
+    structure: Any
     tops, structure = jax.tree.flatten(prefix, is_leaf=lambda axis: axis is None)
     try:
         branches = structure.flatten_up_to(tree)
     except ValueError:
         raise ValueError(
             f"in_axes gives {prefix!r} for {name}, which has the structure "
-            f"{jax.tree.structure(tree)}. Give one axis, or a prefix of that structure."
+            f"{structure_of(tree)}. Give one axis, or a prefix of that structure."
         ) from None
     pairs = [
         (axis, leaf) for axis, branch in zip(tops, branches) for leaf in jax.tree.leaves(branch)
@@ -59,7 +61,7 @@ def leaf_axes(name: str, prefix: Any, tree: Any) -> list[int | None]:
 
 def flat_axes(values: Any, axes: Any) -> list[int | None]:
     """The axis of each leaf of `values`."""
-    return jax.tree.structure(values).flatten_up_to(axes)
+    return structure_of(values).flatten_up_to(axes)
 
 
 def batch_size(values: Any, axes: Any) -> int:

@@ -18,6 +18,7 @@ def inputs_of(spec: Spec, values: Values) -> Inputs:
     """Runs under `jit` and `vmap`."""
     plan, span, dtype = spec.plan, values.span, spec.plan.time_dtype
     length = span.length.astype(dtype)
+    control: Spacing | Tolerance
     if plan.adaptive:
         control, tables, valid = _tolerance(plan, span, values.control)
         too_many = jnp.array(False)
@@ -46,7 +47,10 @@ def inputs_of(spec: Spec, values: Values) -> Inputs:
 
     setting = Setting(
         fault,
-        *(x.astype(dtype) for x in (span.t0.value, span.t1.value, length, span.direction)),
+        t0=span.t0.value.astype(dtype),
+        t1=span.t1.value.astype(dtype),
+        span=length,
+        direction=span.direction.astype(dtype),
         y0=as_state(values.y0),
         error0=as_state(values.error0 or [0] * len(plan.state)),
         params=values.params,

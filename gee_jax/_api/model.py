@@ -9,6 +9,7 @@ from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
 from gee_jax._api.tracing import Arguments, Traced, shape_of, trace
 from gee_jax._engine.plan import time_dtype
+from gee_jax._pytrees import structure_of
 
 
 class Model(NamedTuple):
@@ -33,11 +34,11 @@ def trace_model(
     are traced, so that new values need no compiling, unless f needs them for a shape or a branch.
     """
     states = [state.with_arrays(y0)]
-    if not batched and jax.tree.structure(states[0]) != jax.tree.structure(y0):
+    if not batched and structure_of(states[0]) != structure_of(y0):
         states.insert(0, y0)
     if axes.args is not None and state.is_number_list(args) and isinstance(axes.args, int):
         args = state.as_array(args)
-    kinds = [(float, complex, int)]
+    kinds: list[tuple[type, ...]] = [(float, complex, int)]
     if any(type(leaf) is int for leaf in jax.tree.leaves(args)):
         kinds.append((float, complex))
     readings = [(y, Arguments.of(args, numbers)) for y in states for numbers in kinds]
@@ -50,7 +51,7 @@ def trace_model(
 
 
 def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes: Axes) -> Model:
-    leaves, structure = jax.tree.flatten(y0)
+    leaves, structure = jax.tree.leaves(y0), structure_of(y0)
     dtypes = state.state_dtypes(leaves)
     y0_axes = leaf_axes("y0", axes.y0, y0)
     shapes = [

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._api.tracing import is_array
+from gee_jax._pytrees import structure_of
 
 _SUPPORTED = (np.float32, np.float64, np.complex64, np.complex128)
 
@@ -66,14 +67,14 @@ def state_dtypes(leaves: list[Any]) -> list[np.dtype]:
 
 def conform_slope(slope: Any, y: Any) -> Any:
     """What f returned, if it can stand for y's derivative without loss."""
-    structure = jax.tree.structure(y)
+    structure = structure_of(y)
     try:
         parts = structure.flatten_up_to(slope)
     except ValueError:
         parts = [None]
     if any(part is None or isinstance(part, dict) for part in parts):
         raise TypeError(
-            f"f returned the structure {jax.tree.structure(slope)}, but y has the structure "
+            f"f returned the structure {structure_of(slope)}, but y has the structure "
             f"{structure}. Return the derivative in the structure of y0."
         )
     places = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(y)]
@@ -138,6 +139,6 @@ def like_state(name: str, value: Any, structure: Any) -> list[Any]:
         return [x if _is_number(x) else as_array(x) for x in structure.flatten_up_to(value)]
     except ValueError:
         raise ValueError(
-            f"{name} has the structure {jax.tree.structure(value)}, but y0 has the structure "
+            f"{name} has the structure {structure_of(value)}, but y0 has the structure "
             f"{structure}. Give one number, or a pytree like y0."
         ) from None

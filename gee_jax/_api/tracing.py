@@ -11,6 +11,7 @@ from jax.extend import core
 
 from gee_jax._api.captured import Snapshot, changed, snapshot
 from gee_jax._engine.program import Program, comparable
+from gee_jax._pytrees import structure_of
 
 _CACHE_SIZE = 128
 _NUMPY_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -139,7 +140,7 @@ def _trace(own: Arguments, conform: Any, shapes: Any, args: Arguments, name: str
         closed = jax.make_jaxpr(
             lambda x, consts: core.jaxpr_as_fun(core.ClosedJaxpr(run, consts))(*x)
         )(inputs, list(map(shape_of, consts)))
-    return Traced(closed, consts, jax.tree.structure(result), {})
+    return Traced(closed, consts, structure_of(result), {})
 
 
 def shape_of(value: Any, without_axis: int | None = None) -> jax.ShapeDtypeStruct:

@@ -40,7 +40,8 @@ def solve_trajectory(spec: Spec, values: Values) -> Solution:
         pieces = outputs.records.steps and outputs.records.steps.piece
         return Solution(
             ts,
-            *map(spec.saved.unflatten, sample),
+            spec.saved.unflatten(sample.ys),
+            spec.saved.unflatten(sample.errors),
             ok=succeeded(code),
             status=Status(code, jax.lax.stop_gradient(_true_time(inputs, end.time))),
             stats=Stats(

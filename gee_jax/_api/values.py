@@ -78,7 +78,8 @@ def read_control(steps: Any, axis: Any, model: Model) -> tuple[dict[str, Any], d
             f"steps is {steps!r:.60}. Give gee.LocalTol(rtol, atol), gee.GlobalTol(rtol, atol), "
             "gee.FixedStep(dt) or gee.Grid(ts)."
         )
-    control, axes = {}, {}
+    control: dict[str, Any] = {}
+    axes: dict[str, Any] = {}
     for name, value in vars(steps).items():
         if value is None or name == "signal" or (name == "stops" and not np.size(value)):
             continue

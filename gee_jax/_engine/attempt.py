@@ -189,7 +189,7 @@ def attempt(system: System, frame: Frame, lane: Lane) -> tuple[Lane, Piece]:
         )
         arrived = still_stride.end >= frame.setting.span
     else:
-        accept, stuck, arrived = finite, ~finite, moved.steps >= frame.setting.control.count
+        accept, stuck, arrived = finite, ~finite, moved.steps >= frame.setting.control.n
     after = lanes.select(lane.running & accept, moved, lane)
     if plan.adaptive:
         after = after._replace(

@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 
 def fixed_stride(frame: Frame, start: Array, steps: Array) -> Stride:
     """The next of the steps laid down beforehand. Times come from the count, so they never drift."""
-    spacing, final = frame.setting.control, steps + 1 >= frame.setting.control.count
+    spacing, final = frame.setting.control, steps + 1 >= frame.setting.control.n
     if spacing.dt is None:
         mark = lanes.look_up(frame.tables.marks, frame.rows, steps + 1)
         end = jnp.where(final, frame.setting.span, mark)

@@ -14,7 +14,7 @@ from gee_jax._series.stability import stability_interval, stability_polynomial
 from gee_jax._status import Code, succeeded
 
 # ε counts as being as large as the solution from this share of its peak.
-_LARGE_SHARE = 0.5
+LARGE_SHARE = 0.5
 _POWER_ITERATIONS = 8
 # Steps past this share of the stability interval were set by stability, not by accuracy.
 _STIFF_SHARE = 0.3
@@ -45,7 +45,7 @@ def report_of(system: System, frame: Frame, lane: Lane, root: Any) -> Report:
         evals += lane.interpolated * len(plan.method.interpolant.stages)
     done, code = succeeded(lane.code), lane.code
     longest = scale = dt_max = jnp.zeros_like(lane.peak)
-    large = lane.peak_error - _LARGE_SHARE * lane.peak
+    large = lane.peak_error - LARGE_SHARE * lane.peak
     if plan.adaptive:
         tolerance, longest = setting.control, lane.controller.longest
         scale, dt_max = lanes.widen((tolerance.scale, tolerance.dt_max), len(zero))
@@ -89,7 +89,7 @@ def _time_too_coarse(system: System, frame: Frame) -> Array:
     """Whether t0's size blurs f's t by more than a hundredth of a fixed step."""
     setting = frame.setting
     tick = jnp.finfo(system.dtype).eps * (abs(setting.t0) - 4 * setting.span)
-    dt = setting.span / setting.control.count.astype(system.dtype)
+    dt = setting.span / setting.control.n.astype(system.dtype)
     return (tick > 0.01 * dt) & (dt > 0) & system.plan.f.reads_time
 
 

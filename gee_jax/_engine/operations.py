@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from gee_jax._engine.forward import forward
 from gee_jax._engine.plan import Arrays, Plan, Report, blank_outputs
 from gee_jax._engine.pullback import pullback
+from gee_jax._pytrees import structure_of
 
 Shape = jax.ShapeDtypeStruct
 
@@ -99,14 +100,14 @@ class Solve(Operation):
     def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], platform: str) -> Arrays:
         wanted = self.structure.unflatten([i in at for i in range(len(x))])
         cotangents = [jnp.broadcast_to(c, s.shape) for c, s in zip(cotangents, self.shapes(x))]
-        end, records = jax.tree.structure(self._outputs(x)[:2]).unflatten(cotangents)
+        end, records = structure_of(self._outputs(x)[:2]).unflatten(cotangents)
         inputs = self.structure.unflatten(x)
         return jax.tree.leaves(pullback(self.plan, inputs, wanted, end, records, platform))
 
     def frozen(self, x: Arrays, outputs: Arrays) -> tuple[Operation, Arrays, list[int | None]]:
         """The last pass alone, on the same steps if the outputs are tied to them."""
         plan = self.plan
-        _, records, report = jax.tree.structure(self._outputs(x)).unflatten(
+        _, records, report = structure_of(self._outputs(x)).unflatten(
             jax.lax.stop_gradient(list(outputs))
         )
         inputs = self.structure.unflatten(range(len(x)))._replace(effort=report.last_attempts)

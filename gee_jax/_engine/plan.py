@@ -97,9 +97,9 @@ def time_dtype(leaves: Any) -> np.dtype:
 
 
 class Spacing(NamedTuple):
-    """`count` steps of size `dt`, but for the last, which is `last` long. A grid has no `dt`."""
+    """`n` steps of size `dt`, but for the last, which is `last` long. A grid has no `dt`."""
 
-    count: Array
+    n: Array
     dt: Array | None = None
     last: Array | None = None
 
@@ -136,10 +136,10 @@ class Tables(NamedTuple):
     infinities. `script` dictates an adaptive solve's steps, to repeat them exactly.
     """
 
-    saves: Array | None = None
-    marks: Array | None = None
-    walls: Array | None = None
-    script: Array | None = None
+    saves: Any = None
+    marks: Any = None
+    walls: Any = None
+    script: Any = None
 
 
 class Inputs(NamedTuple):

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from gee_jax._engine.operations import Operation, Pull, Push, Solve, size_of, summed_to
 from gee_jax._engine.plan import Arrays, Inputs, Outputs, Plan, blank_outputs
+from gee_jax._pytrees import structure_of
 
 _primitive = core.Primitive("gee_solve")
 _primitive.multiple_results = True
@@ -26,7 +27,7 @@ def integrate(plan: Plan, inputs: Inputs) -> Outputs:
     leaves, structure = jax.tree.flatten(inputs)
     outputs = _bind(Solve(plan, structure), [jnp.asarray(leaf)[None] for leaf in leaves])
     shapes = jax.eval_shape(partial(blank_outputs, plan, 1))
-    return jax.tree.structure(shapes).unflatten([leaf.squeeze(0) for leaf in outputs])
+    return structure_of(shapes).unflatten([leaf.squeeze(0) for leaf in outputs])
 
 
 def _varying(x: Any) -> frozenset[Any]:
@@ -89,12 +90,11 @@ def _jvp(x: Sequence[Any], tangents: Sequence[Any], *, operation: Operation) -> 
 
 
 def _transpose(cotangents: Sequence[Any], *x: Any, operation: Push | Pull) -> list[Any]:
-    own, linear = x[: operation.count], x[operation.count :]
+    own, linear = list(x[: operation.count]), x[operation.count :]
     opposite = (Pull if isinstance(operation, Push) else Push)(
         operation.base, operation.count, operation.at
     )
     # A tangent of its own for each trajectory needs a cotangent for each.
-    own = list(own)
     if isinstance(operation, Push):
         for i, tangent in zip(operation.at, linear):
             if ad.is_undefined_primal(tangent) and tangent.aval.shape[0] > len(own[i]):

@@ -43,8 +43,8 @@ class _Stack(NamedTuple):
                 a, value, self.top + 1, 0, allow_negative_indices=False
             )
 
-        written = jax.tree.map(write, (self.lanes, self.attempts), (lane, attempts))
-        return _Stack(*written, self.top + keep.astype(jnp.int32))
+        written = jax.tree.map(write, self.lanes, lane)
+        return _Stack(written, write(self.attempts, attempts), self.top + keep.astype(jnp.int32))
 
 
 def _new_stack(system: System, lane: Lane) -> _Stack:

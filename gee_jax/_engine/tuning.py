@@ -11,6 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from gee_jax._engine.plan import Array, Inputs, Plan, blank_outputs
+from gee_jax._pytrees import structure_of
 
 # States up to this size get one array a component, so that f's indexing and stacking vanish.
 _SPLIT_SIZE = 6
@@ -73,7 +74,7 @@ class Tuning(NamedTuple):
         # The barrier stops XLA from inlining constant arguments, which would leave them unused.
         results = jax.jit(body)(*lax.optimization_barrier((closed.consts, jax.tree.leaves(args))))
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.structure(shapes).unflatten(results)
+        return structure_of(shapes).unflatten(results)
 
 
 def _never(x: Any) -> Array:
@@ -106,7 +107,7 @@ def tune(plan: Plan, inputs: Inputs, size: int, platform: str) -> Tuning:
     per_trajectory = bytes_of(jax.eval_shape(lambda: blank_outputs(plan, 1))) + 4 * state_bytes
     room = max(_BLOCK_BYTES["cpu" if cpu else "accelerator"] // per_trajectory, 1)
     width = max(min(width, size, room), 1)
-    uneven = plan.adaptive or plan.event or len(inputs.setting.control.count) > 1
+    uneven = plan.adaptive or plan.event or len(inputs.setting.control.n) > 1
     block = width
     if uneven and cpu and width > 1:
         blocks = math.ceil(size / min(width * _TILES_A_BLOCK, room))

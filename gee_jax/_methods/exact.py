@@ -69,10 +69,10 @@ def parse(A: Any, U: Any, B: Any, gamma: Any, form: str) -> Exact:
             )
     if _checked_form(form) == "y-ytilde":
         U, B = U @ _change(gamma), _inverse_change(gamma) @ B
-    for i, weight in enumerate(U[:, 0]):
+    for row, weight in enumerate(U[:, 0]):
         if abs(weight - 1) > TOLERANCE:
             raise ValueError(
-                f"U[{i}] is inconsistent: it takes {float(weight):.17g} times the solution. U's "
+                f"U[{row}] is inconsistent: it takes {float(weight):.17g} times the solution. U's "
                 "first column must be 1 in y-eps form, and its rows sum to 1 in y-ytilde form."
             )
     for array in (A, U, B):

@@ -86,7 +86,7 @@ def refine(landscape: Landscape, x: jax.Array) -> Outcome:
     fading = np.geomspace(_FIRST_WEIGHT, _LAST_WEIGHT, steps - projecting)
     weights = np.concatenate([fading, np.zeros(projecting)])
 
-    def update(carry: Any, weight: jax.Array) -> Any:
+    def update(carry: Any, weight: Any) -> Any:
         x, damping = carry
         trial = x + _damped_step(landscape, x, weight, damping)
         before, after = jax.vmap(landscape.loss, (0, None))(jnp.stack([x, trial]), weight)

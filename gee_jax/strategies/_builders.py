@@ -22,7 +22,7 @@ def extrapolation(A: Any, b: Any, *, name: str = "extrapolation") -> Tableau:
         >>> extrapolation([[0, 0], [1, 0]], ["1/2", "1/2"], name="heun")
         <Tableau heun: order 2, 6 stages, γ = 0.25>
     """
-    A, b, order = _runge_kutta(A, b)
+    A, b, order = runge_kutta(A, b)
     zero, s = 0 * A, len(b)
     whole = np.block([[A, zero, zero], [zero, A / 2, zero], [zero, zero + b / 2, A / 2]])
     U = [[1, 0]] * s + [[0, 1]] * (2 * s)
@@ -41,7 +41,7 @@ def solving_for_correction(A: Any, b: Any, dense: Any, *, name: str = "correctio
         A, b: The Butcher tableau of an explicit Runge-Kutta method.
         dense: Its dense output, a row a stage: P(t + θ·Δt) = y + Δt·Σᵢⱼ dense[i][j]·θ^(j+1)·kᵢ.
     """
-    A, b, order = _runge_kutta(A, b)
+    A, b, order = runge_kutta(A, b)
     if not is_list(dense) or not len(dense):
         raise ValueError(f"dense is {dense!r:.60}. Give a row of coefficients for each stage.")
     dense = exact_matrix(dense, "dense", (len(b), len(exact_vector(dense[0], "dense[0]"))))
@@ -85,7 +85,8 @@ def _quadrature_method(order: int) -> tuple[np.ndarray, np.ndarray]:
     return A, b
 
 
-def _runge_kutta(A: Any, b: Any) -> tuple[np.ndarray, np.ndarray, int]:
+def runge_kutta(A: Any, b: Any) -> tuple[np.ndarray, np.ndarray, int]:
+    """A Butcher tableau in fractions, and its order."""
     b = exact_vector(b, "b")
     A = parse(A, [[1, 0]] * len(b), [b, b], 0, "y-eps").A
     order = 0

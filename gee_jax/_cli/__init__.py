@@ -1,0 +1,1 @@
+"""The `gee-jax` command."""

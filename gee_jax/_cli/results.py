@@ -1,0 +1,92 @@
+"""`--out FILE`: results as `.npz` or CSV."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gee_jax._api.solution import Solution
+from gee_jax._cli.cases import Cases
+from gee_jax._cli.columns import LABEL
+from gee_jax._files import atomic_writer, check_writable
+from gee_jax._status import Code
+
+FORMAT = "gee-jax results"
+VERSION = 1
+_ROWS_AT_A_TIME = 1 << 14
+# What a spreadsheet would take for a formula, a number, a date or a truth value.
+_NOT_TEXT = re.compile(
+    r"[\W\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d", re.I
+)
+
+
+def check_out(path: str) -> None:
+    """Refuse an output that could not be written, before the work starts."""
+    if Path(path).suffix.lower() not in (".npz", ".csv"):
+        raise ValueError(f"--out is {path}. End the name in .npz or .csv.")
+    check_writable(path)
+
+
+def write_results(path: str, cases: Cases, sols: Solution, method: str) -> None:
+    """Write the file atomically."""
+    with atomic_writer(path) as file:
+        if Path(path).suffix.lower() == ".npz":
+            np.savez(file, allow_pickle=False, **_arrays(cases, sols, method))
+            return
+        text = io.TextIOWrapper(file, encoding="utf-8-sig", newline="")
+        csv.writer(text).writerows(_rows(cases, sols))
+        text.detach()
+
+
+def _arrays(cases: Cases, sols: Solution, method: str) -> dict[str, Any]:
+    numbers = {name: np.asarray(x) for name, x in cases.args.items() if hasattr(x, "real")}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": method,
+        "t_span": np.stack(np.broadcast_arrays(*cases.t_span), axis=-1).astype(float),
+        "y0": cases.y0,
+        **{f"args.{name}": x for name, x in numbers.items() if x.dtype != object},
+        **({LABEL: cases.columns[LABEL]} if LABEL in cases.columns else {}),
+        **{name: getattr(sols, name) for name in ("ts", "ys", "errors", "ok")},
+        "status": sols.status.code,
+        "t_reached": sols.status.t,
+        **{name: getattr(sols.stats, name) for name in ("steps", "rejected", "evals")},
+    }
+
+
+def _as_text(label: str) -> str:
+    return f"'{label}" if _NOT_TEXT.match(label) else label
+
+
+def _rows(cases: Cases, sols: Solution) -> Iterator[Any]:
+    """The header, then a row for each trajectory and saved time."""
+    ts = np.asarray(sols.ts)
+    names = np.array([code.name.lower() for code in Code], object)
+    columns = {"trajectory": np.arange(cases.size)} | cases.columns
+    if LABEL in columns:
+        columns[LABEL] = np.array(list(map(_as_text, columns[LABEL])), object)
+    table = [(_as_text(name), x[:, None]) for name, x in columns.items()] + [("t", ts)]
+    for name, values in (("y", sols.ys), ("error", sols.errors)):
+        flat = np.asarray(values).reshape(*ts.shape, -1)
+        table += [(f"{name}[{i}]", flat[..., i]) for i in range(flat.shape[-1])]
+    table += [
+        ("ok", np.asarray(sols.ok)[:, None]),
+        ("status", names[np.asarray(sols.status.code)][:, None]),
+        ("steps", np.asarray(sols.stats.steps)[:, None]),
+        ("format_version", np.array(VERSION)),
+    ]
+    real = [
+        (name + suffix, np.broadcast_to(part, ts.shape))
+        for name, x in table
+        for suffix, part in (
+            ((".re", x.real), (".im", x.imag)) if x.dtype.kind == "c" else (("", x),)
+        )
+    ]
+    yield [name for name, _ in real]
+    for start in range(0, ts.size, _ROWS_AT_A_TIME):
+        yield from zip(*(x.flat[start : start + _ROWS_AT_A_TIME].tolist() for _, x in real))

@@ -1,0 +1,150 @@
+"""`gee-jax solve`."""
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import gee_jax as gee
+from gee_jax._api.options import Steps
+from gee_jax._cli.cases import Cases, gather_cases
+from gee_jax._cli.columns import LABEL
+from gee_jax._cli.figure import check_plot, figure_file
+from gee_jax._cli.model import blaming, load_model
+from gee_jax._cli.results import check_out, write_results
+from gee_jax._files import check_apart
+from gee_jax._methods.numbers import whole_number
+from gee_jax.problems import list_problems
+
+_PLOTTED_TIMES = 500
+_LISTED_FAILURES = 3
+
+
+def add_commands(commands: Any) -> None:
+    """Declare the command."""
+    parser = commands.add_parser(
+        "solve",
+        help="solve a problem, or a sweep, with its global error",
+        epilog=f"built-in problems: {', '.join(list_problems())}",
+    )
+    add = parser.add_argument
+    add("model", help="a built-in problem, or model.py:f for f(t, y, args); args is a dict")
+    add("--y0", nargs="+", metavar="Y", help="the initial state (default: the model's y0)")
+    add("--t-span", nargs=2, type=float, metavar=("T0", "T1"), help="(default: the model's t_span)")
+    add("--param", action="append", default=[], metavar="NAME=VALUE", help="set one parameter")
+    add(
+        "--sweep",
+        action="append",
+        default=[],
+        metavar="NAME=A:B:COUNT[:log]",
+        help="sweep a parameter, y0[i], t0 or t1; NAME=A,B,C lists values; several make a grid",
+    )
+    add("--cases", metavar="FILE", help="a CSV, .npy or .npz file with a row a trajectory")
+    add("--method", default=gee.DEFAULT_METHOD, help="a catalogue name or a tableau file")
+    add("--rtol", type=float, help="the relative tolerance (default: 1e-6)")
+    add("--atol", type=float, help="the absolute tolerance (default: rtol)")
+    add("--global-tol", action="store_true", help="hold the global error under the tolerance")
+    fixed = parser.add_mutually_exclusive_group()
+    fixed.add_argument("--dt", type=float, help="take fixed steps of this size")
+    fixed.add_argument("--steps", type=int, metavar="N", help="take this many equal steps")
+    add("--max-steps", type=int, metavar="N", help="the most steps of a trajectory")
+    add("--save", type=int, metavar="N", help="save N times from t0 to t1 (default: t1 only)")
+    add("--float32", action="store_true", help="compute in float32 (default: float64)")
+    add("--out", metavar="FILE", help="write the results to a .npz or .csv file")
+    add("--plot", metavar="FILE", help="draw the solution, or the error over the sweep")
+    add("--quiet", action="store_true", help="show no progress bar")
+    parser.set_defaults(run=_solve)
+
+
+def _steps(options: argparse.Namespace) -> Steps:
+    if options.dt is None and options.steps is None:
+        rtol = 1e-6 if options.rtol is None else options.rtol
+        control = gee.GlobalTol if options.global_tol else gee.LocalTol
+        return control(rtol, rtol if options.atol is None else options.atol)
+    if options.global_tol or options.rtol is not None or options.atol is not None:
+        raise ValueError("fixed steps take no tolerance. Give --dt or --steps, or else tolerances.")
+    return gee.FixedStep(options.dt, n=options.steps)
+
+
+def _save_times(cases: Cases, options: argparse.Namespace) -> np.ndarray | None:
+    default = _PLOTTED_TIMES if options.plot and cases.size == 1 else 1
+    count = default if options.save is None else whole_number(options.save, "--save", 1, 10**7)
+    return None if count == 1 else np.linspace(*cases.t_span, count, axis=-1)
+
+
+def _solve(options: argparse.Namespace) -> int:
+    for check, path in ((check_out, options.out), (check_plot, options.plot)):
+        if path is not None:
+            check(path)
+    check_apart({"--cases": options.cases, "--out": options.out})
+    method, steps = gee.get_method(options.method), _steps(options)
+    with jax.enable_x64(not options.float32), warnings.catch_warnings():
+        warnings.simplefilter("ignore", gee.SolveWarning)
+        model = load_model(options.model)
+        cases = gather_cases(model, options)
+        save_at, started = _save_times(cases, options), time.perf_counter()
+        with blaming(model.path):
+            sols = gee.solve_batch(
+                lambda t, y, args: model.f(t, y, args),
+                cases.t_span,
+                cases.y0,
+                cases.args,
+                in_axes=cases.in_axes
+                | {"save_at": None if save_at is None or save_at.ndim == 1 else 0},
+                method=method,
+                steps=steps,
+                save_at=save_at,
+                max_steps=options.max_steps,
+                progress=not options.quiet and cases.size > 1,
+            )
+    sols, seconds = jax.tree.map(np.asarray, sols), time.perf_counter() - started
+    if options.out:
+        write_results(options.out, cases, sols, method.name)
+    if options.plot:
+        _draw(options.plot, cases, sols)
+    print(f"{options.model} with {method.name}: {seconds:.1f} s, compiling included")
+    print(_summary(cases, sols))
+    for path in filter(None, (options.out, options.plot)):
+        print(f"Wrote {path}")
+    return 0 if sols.ok.all() else 1
+
+
+def _summary(cases: Cases, sols: gee.Solution) -> str:
+    def describe(index: int) -> str:
+        values = [f"{name} = {column[index]}" for name, column in cases.columns.items()]
+        return f"trajectory {index}" + (f" ({', '.join(values[:6])})" if values else "")
+
+    ok, lines = np.asarray(sols.ok), [repr(sols if cases.size > 1 else _first(sols))]
+    if cases.size == 1:
+        with np.printoptions(threshold=12):
+            lines += [f"  y(t1): {sols.ys[0, -1]}", f"  its error: {sols.errors[0, -1]}"]
+        return "\n".join(lines)
+    if ok.any():
+        sizes = np.where(ok, abs(sols.errors).reshape(cases.size, -1).max(axis=1), np.nan)
+        worst = int(np.nanargmax(sizes))
+        lines.append(
+            f"  errors where ok: median {np.nanmedian(sizes):.3g}, largest {sizes[worst]:.3g} "
+            f"in {describe(worst)}"
+        )
+    failed = np.flatnonzero(~ok)[:_LISTED_FAILURES].tolist()
+    return "\n".join(lines + [f"  failed: {describe(i)}: {sols.status[i]}" for i in failed])
+
+
+def _first(sols: gee.Solution) -> gee.Solution:
+    return jax.tree.map(lambda a: a[0], sols)
+
+
+def _draw(path: str, cases: Cases, sols: gee.Solution) -> None:
+    if cases.size == 1:
+        with figure_file(path, panels=2) as (top, bottom):
+            gee.plot.solution(_first(sols), top)
+            gee.plot.error(_first(sols), bottom)
+        return
+    varying = {k: x.real for k, x in cases.columns.items() if k != LABEL and (x != x[0]).any()}
+    shown = varying if 0 < len(varying) <= 2 else {"trajectory": np.arange(cases.size)}
+    with figure_file(path) as ax:
+        gee.plot.sweep(sols, ax=ax, **dict(zip("xy", shown.values())))
+        ax.set(**dict(zip(("xlabel", "ylabel"), shown)))
