@@ -14,7 +14,7 @@ from gee_jax._engine.passes import hold_global_tolerance
 from gee_jax._engine.plan import Array, Inputs, Outputs, Plan, Records, blank_outputs
 from gee_jax._engine.pool import run_block
 from gee_jax._engine.system import Frame, System
-from gee_jax._engine.tuning import tune
+from gee_jax._engine.tuning import Target, tune
 
 
 def frame_of(inputs: Inputs, size: int) -> Frame:
@@ -22,9 +22,9 @@ def frame_of(inputs: Inputs, size: int) -> Frame:
     return Frame(lanes.to_lanes(inputs.setting), inputs.tables, jnp.arange(size, dtype=jnp.int32))
 
 
-def forward(plan: Plan, inputs: Inputs, size: int, platform: str) -> Outputs:
+def forward(plan: Plan, inputs: Inputs, size: int, target: Target) -> Outputs:
     """Solve `size` trajectories."""
-    system = System(plan, tune(plan, inputs, size, platform))
+    system = System(plan, tune(plan, inputs, size, target))
     block = system.tuning.block
 
     def run_pass(inputs: Inputs, wanted: Array | None, records: Records) -> Outputs:

@@ -12,6 +12,7 @@ from gee_jax._engine.plan import Array, Arrays
 
 # Up to this many entries, comparing with all beats a binary search.
 _SHORT_TABLE = 8
+_LONG_REDUCTION = 4096
 
 
 def along(values: Array, like: Array) -> Array:
@@ -29,12 +30,23 @@ def select(mask: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(along(mask, a), a, b), chosen, otherwise)
 
 
+def never(x: Any) -> Array:
+    """False, in a way that depends on x as far as XLA can tell."""
+    return lax.abs(lax.stop_gradient(x)) < lax.full_like(x, -1)
+
+
+def _lane_maxima(array: Array) -> Array:
+    rows = array.reshape(-1, array.shape[-1])
+    if rows.size < _LONG_REDUCTION:
+        return rows[0] if len(rows) == 1 else rows.max(axis=0)
+    # XLA hands a long reduction to a library, which is slow on whatever is fused into it.
+    rows = lax.optimization_barrier(rows.ravel() if rows.shape[1] == 1 else rows)
+    return rows.max(axis=0).reshape(-1)
+
+
 def largest(arrays: Iterable[Array], dtype: Any) -> Array:
     """Each lane's largest entry; NaN if it has one."""
-    maxima = (
-        a if a.ndim == 1 else a.reshape(-1, a.shape[-1]).max(axis=0) for a in arrays if a.size
-    )
-    return reduce(jnp.maximum, (m.astype(dtype) for m in maxima))
+    return reduce(jnp.maximum, (_lane_maxima(a).astype(dtype) for a in arrays if a.size))
 
 
 def size_of(arrays: Arrays, dtype: Any) -> Array:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from gee_jax._engine.forward import forward
 from gee_jax._engine.plan import Arrays, Plan, Report, blank_outputs
 from gee_jax._engine.pullback import pullback
+from gee_jax._engine.tuning import Target
 from gee_jax._pytrees import structure_of
 
 Shape = jax.ShapeDtypeStruct
@@ -63,11 +64,11 @@ class Operation:
         """How many of the outputs, from the first, have derivatives."""
         return len(self.shapes(x))
 
-    def run(self, x: Arrays, platform: str) -> Arrays:
+    def run(self, x: Arrays, target: Target) -> Arrays:
         """The outputs."""
         raise NotImplementedError
 
-    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], platform: str) -> Arrays:
+    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], target: Target) -> Arrays:
         """The cotangents of the inputs `at`."""
         raise NotImplementedError
 
@@ -92,17 +93,15 @@ class Solve(Operation):
     def differentiable(self, x: Sequence[Any]) -> int:
         return len(self.shapes(x)) - len(Report._fields)
 
-    def run(self, x: Arrays, platform: str) -> Arrays:
-        return jax.tree.leaves(
-            forward(self.plan, self.structure.unflatten(x), size_of(x), platform)
-        )
+    def run(self, x: Arrays, target: Target) -> Arrays:
+        return jax.tree.leaves(forward(self.plan, self.structure.unflatten(x), size_of(x), target))
 
-    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], platform: str) -> Arrays:
+    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], target: Target) -> Arrays:
         wanted = self.structure.unflatten([i in at for i in range(len(x))])
         cotangents = [jnp.broadcast_to(c, s.shape) for c, s in zip(cotangents, self.shapes(x))]
         end, records = structure_of(self._outputs(x)[:2]).unflatten(cotangents)
         inputs = self.structure.unflatten(x)
-        return jax.tree.leaves(pullback(self.plan, inputs, wanted, end, records, platform))
+        return jax.tree.leaves(pullback(self.plan, inputs, wanted, end, records, target))
 
     def frozen(self, x: Arrays, outputs: Arrays) -> tuple[Operation, Arrays, list[int | None]]:
         """The last pass alone, on the same steps if the outputs are tied to them."""
@@ -135,14 +134,14 @@ class _Derivative(Operation):
     def plan(self) -> Plan:  # type: ignore[override]
         return self.base.plan
 
-    def _push(self, x: Arrays, v: Arrays, platform: str) -> Arrays:
-        outputs = self.base.differentiable(x)
-        return _tangent(lambda x: self.base.run(x, platform)[:outputs], x, self.at, v)
+    def _push(self, x: Arrays, v: Arrays, target: Target) -> Arrays:
+        outputs, target = self.base.differentiable(x), target._replace(differentiated=True)
+        return _tangent(lambda x: self.base.run(x, target)[:outputs], x, self.at, v)
 
-    def _second(self, x: Arrays, v: Arrays, w: Arrays, at: Sequence[int], platform: str) -> Arrays:
+    def _second(self, x: Arrays, v: Arrays, w: Arrays, at: Sequence[int], target: Target) -> Arrays:
         """The gradient of w·J(x)·v by those of the base's inputs that are `at`."""
-        own = [i for i in at if i < self.count]
-        return _tangent(lambda x: self.base.pull(x, w, own, platform), x, self.at, v) if own else []
+        own, target = [i for i in at if i < self.count], target._replace(differentiated=True)
+        return _tangent(lambda x: self.base.pull(x, w, own, target), x, self.at, v) if own else []
 
 
 class Push(_Derivative):
@@ -155,14 +154,14 @@ class Push(_Derivative):
     def mirrors(self) -> Sequence[int] | None:
         return self.base.mirrors()
 
-    def run(self, x: Arrays, platform: str) -> Arrays:
-        return self._push(x[: self.count], x[self.count :], platform)
+    def run(self, x: Arrays, target: Target) -> Arrays:
+        return self._push(x[: self.count], x[self.count :], target)
 
-    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], platform: str) -> Arrays:
+    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], target: Target) -> Arrays:
         own, v = x[: self.count], x[self.count :]
         linear = [self.at[i - self.count] for i in at if i >= self.count]
-        first = self.base.pull(own, cotangents, linear, platform) if linear else []
-        return self._second(own, v, cotangents, at, platform) + first
+        first = self.base.pull(own, cotangents, linear, target) if linear else []
+        return self._second(own, v, cotangents, at, target) + first
 
 
 class Pull(_Derivative):
@@ -174,12 +173,12 @@ class Pull(_Derivative):
     def mirrors(self) -> Sequence[int]:
         return self.at
 
-    def run(self, x: Arrays, platform: str) -> Arrays:
-        results = self.base.pull(x[: self.count], x[self.count :], self.at, platform)
+    def run(self, x: Arrays, target: Target) -> Arrays:
+        results = self.base.pull(x[: self.count], x[self.count :], self.at, target)
         return [summed_to(result, len(x[i])) for result, i in zip(results, self.at)]
 
-    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], platform: str) -> Arrays:
+    def pull(self, x: Arrays, cotangents: Arrays, at: Sequence[int], target: Target) -> Arrays:
         own, w = x[: self.count], x[self.count :]
         linear = [i in at for i in range(self.count, len(x))]
-        first = list(compress(self._push(own, cotangents, platform), linear)) if any(linear) else []
-        return self._second(own, cotangents, w, at, platform) + first
+        first = list(compress(self._push(own, cotangents, target), linear)) if any(linear) else []
+        return self._second(own, cotangents, w, at, target) + first

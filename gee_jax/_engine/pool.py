@@ -1,7 +1,7 @@
-"""The time loop. A pool of lanes works through a block, and finished lanes take new trajectories."""
+"""The time loop. A pool of lanes works through a block, and finished lanes are refilled."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import lax
 
 from gee_jax._engine import lanes
 from gee_jax._engine.attempt import Lane, attempt
+from gee_jax._engine.burst import LONGEST, burst, can_burst
 from gee_jax._engine.plan import Array, Records
 from gee_jax._engine.saving import save
 from gee_jax._engine.system import Frame, System
@@ -18,13 +19,26 @@ _REFILL_COST = 2
 _NEVER = 2**30
 
 
+class _Run(NamedTuple):
+    """`idled` counts the steps of idle lanes, and `careful` the single steps before a burst."""
+
+    lane: Lane
+    records: Records
+    going: Array
+    idled: Array
+    careful: Array
+
+
 def run_block(system: System, frame: Frame, block: Lane, records: Records) -> tuple[Lane, Records]:
     """Run every trajectory of a block to its end."""
     size, width = len(frame.rows), system.tuning.width
     if size == width:
         return _run(system, frame, block, records, None)
-    queue = jnp.flatnonzero(block.running, size=size, fill_value=size).astype(jnp.int32)
-    waiting = block.running.sum(dtype=jnp.int32)
+    queue, waiting = jnp.arange(size, dtype=jnp.int32), jnp.int32(size)
+    if system.plan.control == "global":
+        # Later passes concern few of the trajectories.
+        queue = lax.sort(jnp.where(block.running, queue, size))
+        waiting = block.running.sum(dtype=jnp.int32)
 
     def serve(carry: Any) -> Any:
         rows, served, block, records = carry
@@ -54,22 +68,27 @@ def _run(
         try_step = partial(tuning.kernel, try_step)
 
     def loop(frame: Frame, lane: Lane, records: Records, patience: Any) -> Any:
-        def advance(carry: Any) -> Any:
-            lane, records, idled, _ = carry
-            after, piece = try_step(frame, lane)
-            records = save(system, frame, lane, after, piece, records)
-            busy = after.running.sum(dtype=jnp.int32)
+        def advance(run: _Run) -> _Run:
+            records, count, careful = run.records, jnp.int32(1), run.careful
+            if can_burst(system):
+                longest = jnp.where(careful > 0, 1, jnp.int32(LONGEST))
+                after, count, behind = burst(system, frame, run.lane, longest)
+                careful = jnp.where(behind, count, jnp.maximum(careful - 1, 0))
+            else:
+                after, piece = try_step(frame, run.lane)
+                records = save(system, frame, run.lane, after, piece, records)
             if patience is None:
-                return after, records, idled, busy > 0
-            idled = jnp.minimum(idled + width - busy, _NEVER - 1)
-            return after, records, idled, (busy > 0) & (idled < patience)
+                return _Run(after, records, after.running.any(), run.idled, careful)
+            busy = after.running.sum(dtype=jnp.int32)
+            idled = jnp.minimum(run.idled + (width - busy) * count, _NEVER - 1)
+            return _Run(after, records, (busy > 0) & (idled < patience), idled, careful)
 
-        start = (lane, records, jnp.int32(0), lane.running.any())
+        start = _Run(lane, records, lane.running.any(), jnp.int32(0), jnp.int32(0))
         if system.plan.count and not tuning.cpu:
             # With a static trip count, an accelerator never waits for the host to test a condition.
             length = min(system.plan.count, system.plan.max_steps)
-            return lax.scan(lambda carry, _: (advance(carry), None), start, length=length)[0][:2]
-        return lax.while_loop(lambda carry: carry[3], advance, start)[:2]
+            return lax.scan(lambda run, _: (advance(run), None), start, length=length)[0][:2]
+        return lax.while_loop(lambda run: run.going, advance, start)[:2]
 
     arguments = (frame, lane, records, patience)
     return loop(*arguments) if scatters else tuning.kernel(loop, *arguments)

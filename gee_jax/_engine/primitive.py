@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from gee_jax._engine.operations import Operation, Pull, Push, Solve, size_of, summed_to
 from gee_jax._engine.plan import Arrays, Inputs, Outputs, Plan, blank_outputs
+from gee_jax._engine.tuning import Target
 from gee_jax._pytrees import structure_of
 
 _primitive = core.Primitive("gee_solve")
@@ -65,11 +66,11 @@ def _evaluate(*x: Any, operation: Operation) -> Arrays:
         return _compiled()(operation, *x)
 
 
-def _lower(platform: str, context: Any, *x: Any, operation: Operation) -> Any:
+def _lower(target: Target, context: Any, *x: Any, operation: Operation) -> Any:
     def run(*x: Any) -> Arrays:
         # The engine's own promotions are deliberate; the user's functions are already traced.
         with jax.numpy_dtype_promotion("standard"):
-            return operation.run(list(x), platform)
+            return operation.run(list(x), target)
 
     return mlir.lower_fun(run, multiple_results=True)(context, *x)
 
@@ -130,8 +131,8 @@ def _batch(x: Sequence[Any], axes: Sequence[Any], *, operation: Operation) -> tu
 
 _primitive.def_impl(_evaluate)
 _primitive.def_effectful_abstract_eval(_abstract)
-mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
-mlir.register_lowering(_primitive, partial(_lower, "accelerator"))
+mlir.register_lowering(_primitive, partial(_lower, Target(cpu=True)), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, Target(cpu=False)))
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

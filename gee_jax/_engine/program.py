@@ -22,7 +22,7 @@ class Program:
         self.jaxpr = jaxpr
         self.uses = tuple(uses)
         self.outputs = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.out_avals)
-        self.primitives = frozenset(_primitives(jaxpr.jaxpr))
+        self.primitives = frozenset(eqn.primitive.name for eqn in equations(jaxpr.jaxpr))
         read = [v for eqn in jaxpr.eqns for v in eqn.invars] + list(jaxpr.jaxpr.outvars)
         self.reads_time = any(v is jaxpr.jaxpr.invars[0] for v in read)
         self._key = (self.uses, _structure(jaxpr.jaxpr))
@@ -38,11 +38,12 @@ class Program:
         return self._hash
 
 
-def _primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
+def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """All operations, those in nested programs too."""
     for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
+        yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
-            yield from _primitives(inner)
+            yield from equations(inner)
 
 
 def _structure(jaxpr: core.Jaxpr) -> Hashable:
@@ -54,7 +55,7 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     inputs = tuple(map(name, jaxpr.invars))
-    equations = tuple(
+    operations = tuple(
         (
             eqn.primitive,
             tuple(map(name, [*eqn.invars, *eqn.outvars])),
@@ -62,7 +63,7 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
         )
         for eqn in jaxpr.eqns
     )
-    return inputs, equations, tuple(map(name, jaxpr.outvars))
+    return inputs, operations, tuple(map(name, jaxpr.outvars))
 
 
 class _ByIdentity:

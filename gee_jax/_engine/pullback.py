@@ -17,7 +17,7 @@ from gee_jax._engine.plan import Array, End, Inputs, Piece, Plan, Records
 from gee_jax._engine.reverse import sweep_back
 from gee_jax._engine.saving import for_each_save, sample_at, step_record
 from gee_jax._engine.system import Frame, System
-from gee_jax._engine.tuning import tune
+from gee_jax._engine.tuning import Target, tune
 
 # A shared input up to this size gets a cotangent in each lane, to be summed once at the end.
 _SMALL = 64
@@ -43,11 +43,11 @@ def _zeros(tree: Any) -> Any:
 
 
 def pullback(
-    plan: Plan, inputs: Inputs, wanted: Inputs, end: End, records: Records, platform: str
+    plan: Plan, inputs: Inputs, wanted: Inputs, end: End, records: Records, target: Target
 ) -> Inputs:
     """The cotangent of each input that `wanted` marks, and None for the rest."""
     size = len(end.time)
-    system = System(plan, tune(plan, inputs, size, platform))
+    system = System(plan, tune(plan, inputs, size, target))
     width = system.tuning.width
     if size == width:
         return _pull_tile(system, inputs, wanted, end, records)

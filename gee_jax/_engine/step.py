@@ -108,6 +108,9 @@ class _Stages:
             fence(y + reduce(operator.add, small)) if small else y
             for y, *small in zip(self.state.ys, *offsets)
         ]
+        if self.system.tuning.cpu and not self.system.tuning.split:
+            # Fused into f, an entry would be summed again for each neighbour that reads it.
+            y = lax.optimization_barrier(y)
         t = stage_time(self.system, self.frame, self.stride, float(row.sum()))
         return self.system.slope(self.frame, t, y)
 

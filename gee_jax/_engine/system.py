@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gee_jax._engine import lanes
+from gee_jax._engine.lanewise import PLAIN_PRIMITIVES, run_lanewise, spread
 from gee_jax._engine.plan import Array, Arrays, Plan, Sample, Setting, Tables
 from gee_jax._engine.program import Program
 from gee_jax._engine.tuning import Tuning
@@ -91,8 +92,13 @@ class System:
         def one(t: Array, y: Arrays, params: Arrays) -> Arrays:
             return finish(program(t, self.merge(y), params))
 
+        stencil = self.tuning.cpu and not self.tuning.split and "concatenate" in program.primitives
+        stencil &= program.primitives <= PLAIN_PRIMITIVES
+
         def all_lanes(*args: Any) -> Arrays:
             width = args[1][0].shape[-1]
+            if width > 1 and stencil:
+                return _lanes_last(program, width, *args)
             axes = jax.tree.map(lambda a: None if a.shape[-1] == 1 else -1, args)
             args = jax.tree.map(lambda a: a.squeeze(-1) if a.shape[-1] == 1 else a, args)
             if width == 1:
@@ -100,3 +106,9 @@ class System:
             return jax.vmap(one, axes, -1)(*args)
 
         return all_lanes
+
+
+def _lanes_last(program: Program, width: int, t: Array, y: Arrays, params: Arrays) -> Arrays:
+    arrays = [t, *y, *(params[i] for i in program.uses)]
+    values = [(a, True) if a.shape[-1] > 1 else (a.squeeze(-1), False) for a in arrays]
+    return [spread(value, width) for value in run_lanewise(program.jaxpr, values, width)]

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
 
+from gee_jax._engine import kernel, lanes
 from gee_jax._engine.plan import Array, Inputs, Plan, blank_outputs
-from gee_jax._pytrees import structure_of
 
 # States up to this size get one array a component, so that f's indexing and stacking vanish.
 _SPLIT_SIZE = 6
@@ -22,16 +20,14 @@ _BLOCK_BYTES = {"cpu": 1 << 25, "accelerator": 1 << 30}
 # Shared parameters of this size mean matrix products, which gain from many lanes.
 _MATRIX_SIZE = 1024
 _MATRIX_WIDTH = 256
-_KERNEL_SIZE = 4096
-# What XLA's CPU compiler can put into a single kernel with a loop.
-_KERNEL_PRIMITIVES = frozenset(
-    """abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp complex concatenate
-    conj convert_element_type copy cos cosh custom_jvp_call div dynamic_slice eq erf exp exp2 expm1
-    floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    or pad pow real reduce_max reduce_min reduce_sum rem reshape rev round rsqrt select_n sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
-    unstack""".split()  # noqa: SIM905
-)
+_KERNEL_SIZE = 2048
+
+
+class Target(NamedTuple):
+    """Where a program will run, and whether JAX will differentiate its loops forwards."""
+
+    cpu: bool
+    differentiated: bool = False
 
 
 class Tuning(NamedTuple):
@@ -53,32 +49,11 @@ class Tuning(NamedTuple):
             return x
         if jnp.iscomplexobj(x):
             return lax.optimization_barrier(x)
-        return x / lax.select(_never(x), lax.full_like(x, 2), lax.full_like(x, 1))
+        return x / lax.select(lanes.never(x), lax.full_like(x, 2), lax.full_like(x, 1))
 
     def kernel(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(*args)` as one compiled kernel, where dispatch would cost more than the work."""
-        if not self.kernels:
-            return function(*args)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-
-        def body(consts: Any, leaves: Any) -> Any:
-            # XLA aborts on a kernel with an unused parameter. It cannot see that this test, which
-            # reads them all, never holds.
-            firsts = (a.ravel()[0].real.astype(jnp.float32) for a in [*consts, *leaves] if a.size)
-            return lax.cond(
-                _never(sum(firsts)),
-                lambda: [jnp.zeros(a.shape, a.dtype) for a in closed.out_avals],
-                lambda: core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*leaves),
-            )
-
-        # The barrier stops XLA from inlining constant arguments, which would leave them unused.
-        results = jax.jit(body)(*lax.optimization_barrier((closed.consts, jax.tree.leaves(args))))
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return structure_of(shapes).unflatten(results)
-
-
-def _never(x: Any) -> Array:
-    return lax.abs(lax.stop_gradient(x)) < lax.full_like(x, -1)
+        """`function(*args)`, as one compiled kernel where that pays."""
+        return kernel.as_kernel(function, *args) if self.kernels else function(*args)
 
 
 def bytes_of(tree: Any) -> int:
@@ -86,9 +61,9 @@ def bytes_of(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def tune(plan: Plan, inputs: Inputs, size: int, platform: str) -> Tuning:
+def tune(plan: Plan, inputs: Inputs, size: int, target: Target) -> Tuning:
     """The layout for `size` trajectories."""
-    cpu = platform == "cpu"
+    cpu = target.cpu
     components = sum(math.prod(leaf.shape) for leaf in plan.state)
     state_bytes = bytes_of(plan.state)
     programs = [program for program in (plan.f, plan.event, plan.save_fn) if program]
@@ -117,5 +92,5 @@ def tune(plan: Plan, inputs: Inputs, size: int, platform: str) -> Tuning:
         split=components <= _SPLIT_SIZE and not matrices,
         width=width,
         block=block,
-        kernels=cpu and components <= _KERNEL_SIZE and primitives <= _KERNEL_PRIMITIVES,
+        kernels=cpu and kernel.NEEDED and not target.differentiated and components <= _KERNEL_SIZE,
     )

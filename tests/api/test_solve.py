@@ -64,7 +64,9 @@ def test_bad_traced_input_gets_a_status():
     @jax.jit
     def code(t1, rtol, saves):
         steps = gee.LocalTol(rtol, 1e-6)
-        return gee.solve(decay, (0, t1), 1.0, 1.0, steps=steps, save_at=saves, method=CHEAP, throw=False).status.code
+        return gee.solve(
+            decay, (0, t1), 1.0, 1.0, steps=steps, save_at=saves, method=CHEAP, throw=False
+        ).status.code
 
     good = np.array([0.2, 0.5])
     assert code(1.0, 1e-6, good) == gee.Code.OK
@@ -79,7 +81,9 @@ def test_integer_and_list_y0(y0):
     np.testing.assert_allclose(sol.corrected, [[1 / np.e, 2 / np.e]], rtol=1e-7)
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f))])
+@pytest.mark.parametrize(
+    "transform", [lambda f: f, jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f))]
+)
 def test_throw_raises_under_transformations(transform):
     run = transform(lambda y0: gee.solve(lambda t, y, _: y**2, (0, 1), y0, **QUICK).ys[0])
     assert np.isfinite(run(0.5))
@@ -103,7 +107,9 @@ def test_a_changed_outer_value_is_seen():
         return -settings["rate"] * y
 
     for settings["rate"] in (1.0, 2.0):
-        assert gee.solve(f, (0, 1), 1.0, **QUICK).ys[0] == pytest.approx(np.exp(-settings["rate"]), abs=1e-4)
+        assert gee.solve(f, (0, 1), 1.0, **QUICK).ys[0] == pytest.approx(
+            np.exp(-settings["rate"]), abs=1e-4
+        )
 
 
 def test_args_may_hold_text_functions_and_sizes():

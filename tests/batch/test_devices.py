@@ -14,7 +14,9 @@ def test_two_processes_match_one(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     files = [tmp_path / f"{rank}.npz" for rank in (0, 1)]
-    processes = [start_python("tests/batch/on_processes.py", port, rank, files[rank]) for rank in (0, 1)]
+    processes = [
+        start_python("tests/batch/on_processes.py", port, rank, files[rank]) for rank in (0, 1)
+    ]
     try:
         for process in processes:
             finish(process)

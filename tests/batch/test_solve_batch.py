@@ -46,7 +46,12 @@ def test_batch_over_y0_args_spans_and_step_sizes():
 def test_axis_prefixes_and_other_axes():
     y0, args = np.arange(1.0, 7).reshape(2, 3), {"k": np.array([1.0, 2, 3]), "unit": 1.0}
     sols = gee.solve_batch(
-        lambda t, y, a: -a["k"] * a["unit"] * y, (0, 1), y0, args, in_axes={"y0": 1, "args": {"k": 0, "unit": None}}, method=CHEAP
+        lambda t, y, a: -a["k"] * a["unit"] * y,
+        (0, 1),
+        y0,
+        args,
+        in_axes={"y0": 1, "args": {"k": 0, "unit": None}},
+        method=CHEAP,
     )
     np.testing.assert_allclose(sols.corrected[:, 0], (y0 * np.exp(-args["k"])).T, atol=1e-5)
 
@@ -68,7 +73,14 @@ def test_a_blow_up_is_marked_and_disturbs_no_other(steps):
 def test_new_values_do_not_recompile(caplog):
     def run(scale):
         steps = gee.LocalTol(1e-6 * scale, 1e-6)
-        return gee.solve_batch(lambda t, y, k: -k * y, (0, scale), np.full(600, scale), scale, steps=steps, method=CHEAP)
+        return gee.solve_batch(
+            lambda t, y, k: -k * y,
+            (0, scale),
+            np.full(600, scale),
+            scale,
+            steps=steps,
+            method=CHEAP,
+        )
 
     with jax.log_compiles():
         run(1.0)
@@ -84,7 +96,9 @@ def test_under_jit_and_grad():
 
     def loss(ws):
         steps = gee.LocalTol(1e-8, 1e-8)
-        sols = gee.solve_batch(oscillator, (0, 2), wave(0, 1.0), ws, in_axes={"args": 0}, steps=steps, save_at=ts)
+        sols = gee.solve_batch(
+            oscillator, (0, 2), wave(0, 1.0), ws, in_axes={"args": 0}, steps=steps, save_at=ts
+        )
         return sols.corrected[..., 0].sum()
 
     expected = -(ts * np.sin(np.outer(ws, ts))).sum(axis=1)
@@ -94,7 +108,14 @@ def test_under_jit_and_grad():
 def test_chunks_with_progress_and_save_fn(capsys):
     y0 = np.random.default_rng(0).normal(size=(1013, 2))
     sols = gee.solve_batch(
-        decay, (0, 1), y0, 1.0, save_fn=lambda t, y, k: y.sum(), chunk_size=100, progress=True, method=CHEAP
+        decay,
+        (0, 1),
+        y0,
+        1.0,
+        save_fn=lambda t, y, k: y.sum(),
+        chunk_size=100,
+        progress=True,
+        method=CHEAP,
     )
     assert "1013/1013" in capsys.readouterr().err
     np.testing.assert_allclose(sols.corrected[:, 0], y0.sum(axis=1) / np.e, atol=1e-5)
@@ -102,7 +123,9 @@ def test_chunks_with_progress_and_save_fn(capsys):
 
 @pytest.mark.parametrize("size", [0, 1])
 def test_tiny_batches(size):
-    sols = gee.solve_batch(decay, (0, 1), np.ones((size, 2)), 1.0, steps=gee.FixedStep(n=3), method=CHEAP)
+    sols = gee.solve_batch(
+        decay, (0, 1), np.ones((size, 2)), 1.0, steps=gee.FixedStep(n=3), method=CHEAP
+    )
     assert sols.ys.shape == (size, 1, 2) and sols.ok.shape == (size,)
 
 
@@ -113,7 +136,12 @@ def test_an_output_that_cannot_fit_is_refused():
 
 @pytest.mark.parametrize(
     ("in_axes", "words"),
-    [({"y": 0}, "Did you mean 'y0'"), ({}, "batches nothing"), ({"y0": 0, "args": 0}, "sizes differ"), ({"y0": 2}, "axis 2")],
+    [
+        ({"y": 0}, "Did you mean 'y0'"),
+        ({}, "batches nothing"),
+        ({"y0": 0, "args": 0}, "sizes differ"),
+        ({"y0": 2}, "axis 2"),
+    ],
 )
 def test_bad_in_axes(in_axes, words):
     with pytest.raises(ValueError, match=words):
@@ -124,10 +152,14 @@ def test_bad_in_axes(in_axes, words):
 @pytest.mark.parametrize("steps", [gee.FixedStep(n=10), gee.GlobalTol(1e-4, 1e-4)])
 def test_lowers_for_accelerators_with_no_host_callback(platform, steps):
     def loss(y0):
-        return gee.solve_batch(oscillator, (0, 1), y0, 2.0, steps=steps, save_at=[0.5, 1], method=CHEAP).ys.sum()
+        return gee.solve_batch(
+            oscillator, (0, 1), y0, 2.0, steps=steps, save_at=[0.5, 1], method=CHEAP
+        ).ys.sum()
 
     shape = jax.ShapeDtypeStruct((4096, 2), jnp.float32)
-    text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(shape).mlir_module()
+    text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(
+        shape
+    ).mlir_module()
     assert "stablehlo.while" in text and "4096" in text
     assert not re.search(r"callback|stablehlo\.(send|recv|outfeed)|xla_cpu", text)
 
@@ -137,11 +169,22 @@ def test_the_accelerator_layout_gives_the_same_answer(steps, monkeypatch):
     from gee_jax._engine import forward, pullback, tuning
 
     for module in (forward, pullback):
-        monkeypatch.setattr(module, "tune", lambda *given: tuning.tune(*given[:-1], "accelerator"))
+        monkeypatch.setattr(
+            module, "tune", lambda *given: tuning.tune(*given[:-1], tuning.Target(cpu=False))
+        )
     ws = np.linspace(0.5, 2, 101)
 
     def loss(ws):
-        sols = gee.solve_batch(oscillator, (0, 1), wave(0, 1.0), ws, in_axes={"args": 0}, steps=steps, save_at=[1.0], method=CHEAP)
+        sols = gee.solve_batch(
+            oscillator,
+            (0, 1),
+            wave(0, 1.0),
+            ws,
+            in_axes={"args": 0},
+            steps=steps,
+            save_at=[1.0],
+            method=CHEAP,
+        )
         return sols.corrected[..., 0].sum()
 
     value, gradient = jax.jit(jax.value_and_grad(loss))(ws)

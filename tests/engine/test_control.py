@@ -29,7 +29,13 @@ def test_grown_error_does_not_shrink_the_steps(name):
 def test_the_increment_signal_takes_far_more_steps():
     problem = get_problem("prince42")
     embedded, increment = (
-        gee.solve(problem.f, (0, 10), problem.y0, method="glee35", steps=gee.LocalTol(1e-5, 1e-5, signal=s))
+        gee.solve(
+            problem.f,
+            (0, 10),
+            problem.y0,
+            method="glee35",
+            steps=gee.LocalTol(1e-5, 1e-5, signal=s),
+        )
         for s in ("embedded", "increment")
     )
     assert increment.stats.steps > 20 * embedded.stats.steps
@@ -38,7 +44,9 @@ def test_the_increment_signal_takes_far_more_steps():
 def test_dt0_dt_min_and_dt_max():
     def run(**options):
         steps = gee.LocalTol(1e-4, 1e-4, dt0=0.001, **options)
-        return gee.solve(decay, (0, 9), 1.0, 1.0, method=CHEAP, steps=steps, save_at="steps", throw=False)
+        return gee.solve(
+            decay, (0, 9), 1.0, 1.0, method=CHEAP, steps=steps, save_at="steps", throw=False
+        )
 
     sizes = np.diff(run(dt_max=0.2).ts)
     assert sizes[0] == 0.001
@@ -61,14 +69,27 @@ def test_stop_save_time_and_end_coincide(control):
     def f(t, y, args):
         return jnp.where(t < 1, 1.0, jnp.where(t < 2, -3.0, jnp.nan)) * y
 
-    sol = gee.solve(f, (0, 2), 1.0, steps=control(1e-7, 1e-7, stops=[2.0, 1.0, 0.0]), save_at=[0, 1, 1, 2], method=CHEAP)
+    sol = gee.solve(
+        f,
+        (0, 2),
+        1.0,
+        steps=control(1e-7, 1e-7, stops=[2.0, 1.0, 0.0]),
+        save_at=[0, 1, 1, 2],
+        method=CHEAP,
+    )
     np.testing.assert_allclose(sol.corrected, np.exp([0, 1, 1, -2]), atol=1e-7)
     assert sol.stats.rejected <= 2 * sol.stats.passes
 
 
 def test_a_trial_step_that_makes_f_nan_is_rejected_and_gradients_stay_finite():
     def end(y0, k):
-        sol = gee.solve(lambda t, y, k: -k * jnp.sqrt(y), (0, 1.99), y0, k, steps=gee.LocalTol(1e-8, 1e-10, dt0=5.0))
+        sol = gee.solve(
+            lambda t, y, k: -k * jnp.sqrt(y),
+            (0, 1.99),
+            y0,
+            k,
+            steps=gee.LocalTol(1e-8, 1e-10, dt0=5.0),
+        )
         return sol.corrected[0], sol.stats.rejected
 
     y0 = np.array([1.0, 1.5, 4.0])
@@ -94,7 +115,14 @@ def test_spans_tiny_huge_far_empty_and_backward(control, dtype):
 
 def test_time_too_coarse_for_f_is_named():
     def run(y0):
-        return gee.solve(lambda t, y, _: jnp.cos(t) + 0 * y, (1e6, 1e6 + 5), y0, steps=gee.GlobalTol(1e-5, 1e-5), method=CHEAP, throw=False)
+        return gee.solve(
+            lambda t, y, _: jnp.cos(t) + 0 * y,
+            (1e6, 1e6 + 5),
+            y0,
+            steps=gee.GlobalTol(1e-5, 1e-5),
+            method=CHEAP,
+            throw=False,
+        )
 
     assert run(np.float32(0)).status.code == gee.Code.TIME_RESOLUTION
     assert run(np.float64(0)).ys[0] == pytest.approx(np.sin(1e6 + 5) - np.sin(1e6), abs=1e-5)
@@ -159,13 +187,25 @@ def test_tolerance_below_float32_says_how_to_turn_on_float64():
 @pytest.mark.parametrize("steps", [gee.LocalTol(1e-4, 1e-4), gee.FixedStep(0.02)])
 def test_error_as_large_as_the_solution_is_flagged(steps):
     problem = get_problem("lorenz")
-    sol = gee.solve(problem.f, (0, 60), problem.y0, problem.args, steps=steps, method=CHEAP, throw=False)
+    sol = gee.solve(
+        problem.f, (0, 60), problem.y0, problem.args, steps=steps, method=CHEAP, throw=False
+    )
     assert sol.status.code == gee.Code.LARGE_ERROR
 
 
 def test_values_not_reached_are_nan():
     sol = gee.solve(
-        oscillator, (0, 10), wave(0, 1.0), 1.0, steps=gee.FixedStep(0.1), max_steps=50, save_at=[1, 9], method=CHEAP, throw=False
+        oscillator,
+        (0, 10),
+        wave(0, 1.0),
+        1.0,
+        steps=gee.FixedStep(0.1),
+        max_steps=50,
+        save_at=[1, 9],
+        method=CHEAP,
+        throw=False,
     )
     assert not sol.ok and sol.status.t == pytest.approx(5)
-    assert np.isfinite(sol.ys[0]).all() and np.isnan(sol.ys[1]).all() and np.isnan(sol.errors[1]).all()
+    assert (
+        np.isfinite(sol.ys[0]).all() and np.isnan(sol.ys[1]).all() and np.isnan(sol.errors[1]).all()
+    )

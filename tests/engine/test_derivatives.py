@@ -14,7 +14,9 @@ STEPS = [gee.FixedStep(0.003), gee.LocalTol(1e-9, 1e-9), gee.GlobalTol(1e-8, 1e-
 def test_by_y0_args_span_and_closed_over_values(mode, steps):
     def numerical(x):
         y0, k, t0, t1, closed = x
-        sol = gee.solve(lambda t, y, k: (closed * t - k) * y, (t0, t1), y0, k, steps=steps, method=CHEAP)
+        sol = gee.solve(
+            lambda t, y, k: (closed * t - k) * y, (t0, t1), y0, k, steps=steps, method=CHEAP
+        )
         return sol.corrected[0]
 
     def exact(x):
@@ -39,7 +41,9 @@ def test_many_steps_and_saved_times_from_checkpoints():
     ts = np.linspace(0, 300, 31)
 
     def loss(w):
-        sol = gee.solve(oscillator, (0, 300), wave(0, 1.0), w, steps=STEPS[1], save_at=ts, max_steps=10**8)
+        sol = gee.solve(
+            oscillator, (0, 300), wave(0, 1.0), w, steps=STEPS[1], save_at=ts, max_steps=10**8
+        )
         return sol.corrected[:, 0].sum(), sol.stats.steps
 
     gradient, steps = jax.grad(loss, has_aux=True)(2.0)
@@ -51,7 +55,9 @@ def test_grid_and_every_step():
     ts = np.linspace(0, 1, 60) ** 2
 
     def total(k):
-        return gee.solve(decay, (0, 1), 1.0, k, steps=gee.Grid(ts), save_at="steps", method=CHEAP).ys.sum()
+        return gee.solve(
+            decay, (0, 1), 1.0, k, steps=gee.Grid(ts), save_at="steps", method=CHEAP
+        ).ys.sum()
 
     assert jax.grad(total)(1.0) == pytest.approx(-(ts * np.exp(-ts)).sum(), rel=1e-4)
 
@@ -61,7 +67,9 @@ def test_shared_matrix_with_a_failed_trajectory_masked_out():
     y0[3] = np.nan
 
     def loss(matrix):
-        sols = gee.solve_batch(lambda t, y, m: m @ y, (0, 1), y0, matrix, steps=STEPS[1], method=CHEAP)
+        sols = gee.solve_batch(
+            lambda t, y, m: m @ y, (0, 1), y0, matrix, steps=STEPS[1], method=CHEAP
+        )
         return jnp.where(sols.ok[:, None], sols.corrected[:, 0], 0).sum()
 
     expected = np.exp(-1) * np.outer(np.ones(20), np.nansum(y0, axis=0))
@@ -70,7 +78,11 @@ def test_shared_matrix_with_a_failed_trajectory_masked_out():
 
 def test_complex_state():
     def real_part(w):
-        return gee.solve(decay, (0, 1), 1 + 0j, jax.lax.complex(0.0, w), steps=STEPS[1], method=CHEAP).ys[0].real
+        return (
+            gee.solve(decay, (0, 1), 1 + 0j, jax.lax.complex(0.0, w), steps=STEPS[1], method=CHEAP)
+            .ys[0]
+            .real
+        )
 
     assert jax.grad(real_part)(2.0) == pytest.approx(-np.sin(2), abs=1e-6)
 

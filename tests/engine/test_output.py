@@ -13,7 +13,9 @@ from tests.helpers import CHEAP, decay, misfit, oscillator, wave
 @pytest.mark.parametrize("method", ["glee35", "gee2", "gee4", gee.DEFAULT_METHOD])
 def test_estimate_holds_at_ten_thousand_times_between_few_steps(method):
     problem, ts = get_problem("detest_d2"), np.linspace(0, 6, 10_000)
-    sol = gee.solve(problem.f, (0, 6), problem.y0, method=method, steps=gee.LocalTol(1e-7, 1e-7), save_at=ts)
+    sol = gee.solve(
+        problem.f, (0, 6), problem.y0, method=method, steps=gee.LocalTol(1e-7, 1e-7), save_at=ts
+    )
     assert sol.stats.steps < (5000 if method == "gee2" else 600)
     assert misfit(sol, problem.exact(ts)) < 0.1
 
@@ -36,7 +38,9 @@ def test_save_fn_keeps_a_quantity_with_its_error():
     def energy(t, y, w):
         return {"energy": w**2 * y[0] ** 2 + y[1] ** 2}
 
-    sol = gee.solve(oscillator, (0, 9), wave(0, 2.0), 2.0, save_fn=energy, save_at=[0, 4, 9], method=CHEAP)
+    sol = gee.solve(
+        oscillator, (0, 9), wave(0, 2.0), 2.0, save_fn=energy, save_at=[0, 4, 9], method=CHEAP
+    )
     assert sol.errors["energy"][0] == 0
     np.testing.assert_allclose(sol.errors["energy"][1:], 4 - sol.ys["energy"][1:], rtol=0.1)
 
@@ -52,10 +56,20 @@ def test_every_step_is_padded_under_jit():
     assert np.isnan(padded.ys[count:]).all()
 
 
-@pytest.mark.parametrize("steps", [gee.FixedStep(0.05), gee.LocalTol(1e-6, 1e-6), gee.GlobalTol(1e-5, 1e-5)])
+@pytest.mark.parametrize(
+    "steps", [gee.FixedStep(0.05), gee.LocalTol(1e-6, 1e-6), gee.GlobalTol(1e-5, 1e-5)]
+)
 def test_event_time_its_error_and_its_derivative(steps):
     def time(w):
-        sol = gee.solve(oscillator, (0, 9), wave(0, 1.0), w, steps=steps, event=lambda t, y, w: y[0] - 0.5, method=CHEAP)
+        sol = gee.solve(
+            oscillator,
+            (0, 9),
+            wave(0, 1.0),
+            w,
+            steps=steps,
+            event=lambda t, y, w: y[0] - 0.5,
+            method=CHEAP,
+        )
         return sol.event.t, sol
 
     (t, sol), rate = jax.value_and_grad(time, has_aux=True)(2.0)
@@ -68,7 +82,9 @@ def test_event_time_its_error_and_its_derivative(steps):
 def test_first_of_several_events_in_its_direction():
     events = [gee.Event(lambda t, y, w: y[0], direction=1), lambda t, y, w: t - 4]
     ws, ts = np.array([2.0, 1.0]), np.array([1.0, 3.0, 5.0])
-    sols = gee.solve_batch(oscillator, (0, 9), wave(0, 1.0), ws, in_axes={"args": 0}, event=events, save_at=ts)
+    sols = gee.solve_batch(
+        oscillator, (0, 9), wave(0, 1.0), ws, in_axes={"args": 0}, event=events, save_at=ts
+    )
     np.testing.assert_array_equal(sols.event.index, [0, 1])
     np.testing.assert_allclose(sols.event.t, [0.75 * np.pi, 4], atol=1e-5)
     np.testing.assert_array_equal(np.isnan(sols.ys[..., 0]), [[0, 1, 1], [0, 0, 1]])

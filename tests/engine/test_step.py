@@ -25,7 +25,12 @@ def test_y_has_order_p_and_corrected_one_more(name):
     order, problem = gee.get_method(name).order, get_problem("kepler")
     counts = np.array([2, 3, 4]) * {2: 2000, 3: 500, 4: 150, 5: 60}.get(order, 25)
     sols = gee.solve_batch(
-        problem.f, (0, 2), problem.y0, in_axes={"steps": 0}, method=name, steps=gee.FixedStep(n=counts // 2)
+        problem.f,
+        (0, 2),
+        problem.y0,
+        in_axes={"steps": 0},
+        method=name,
+        steps=gee.FixedStep(n=counts // 2),
     )
     exact = problem.exact(np.array([[2.0]]))
     assert slope(counts, np.abs(exact - sols.ys).max(axis=(1, 2))) == pytest.approx(order, abs=0.3)
@@ -33,7 +38,9 @@ def test_y_has_order_p_and_corrected_one_more(name):
     assert measured == pytest.approx(order + 1, abs=0.4)
 
 
-@pytest.mark.parametrize("steps", [gee.FixedStep(n=7), gee.LocalTol(1e-5, 1e-5), gee.GlobalTol(1e-4, 1e-4)])
+@pytest.mark.parametrize(
+    "steps", [gee.FixedStep(n=7), gee.LocalTol(1e-5, 1e-5), gee.GlobalTol(1e-4, 1e-4)]
+)
 def test_evals_counts_the_calls_of_f(steps):
     calls = []
 
@@ -82,7 +89,9 @@ def test_pytree_with_complex_and_empty_leaves():
 
 
 def test_last_fixed_step_is_shortened():
-    sol = gee.solve(decay, (0, 1), 1.0, 1.0, method=CHEAP, steps=gee.FixedStep(0.3), save_at="steps")
+    sol = gee.solve(
+        decay, (0, 1), 1.0, 1.0, method=CHEAP, steps=gee.FixedStep(0.3), save_at="steps"
+    )
     np.testing.assert_allclose(sol.ts, [0, 0.3, 0.6, 0.9, 1])
     assert misfit(sol, np.exp(-sol.ts)) < 0.1
 
@@ -90,14 +99,18 @@ def test_last_fixed_step_is_shortened():
 def test_grid_backward():
     ts = np.linspace(1.5, 0, 80) ** 2
     y0 = wave(ts[0], 2.0)
-    sol = gee.solve(oscillator, (ts[0], 0), y0, 2.0, method=CHEAP, steps=gee.Grid(ts), save_at="steps")
+    sol = gee.solve(
+        oscillator, (ts[0], 0), y0, 2.0, method=CHEAP, steps=gee.Grid(ts), save_at="steps"
+    )
     np.testing.assert_array_equal(sol.ts, ts)
     assert misfit(sol, wave(ts, 2.0)) < 0.05
 
 
 def test_error0_continues_a_solve():
     def run(span, y0, error0):
-        return gee.solve(oscillator, span, y0, 1.0, error0=error0, method=CHEAP, steps=gee.FixedStep(0.125))
+        return gee.solve(
+            oscillator, span, y0, 1.0, error0=error0, method=CHEAP, steps=gee.FixedStep(0.125)
+        )
 
     start = (np.array([1.0, 0.0]), np.zeros(2))
     half, whole = run((0, 2), *start), run((0, 4), *start)
