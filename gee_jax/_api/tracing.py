@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from gee_jax._api.captured import Snapshot, changed, snapshot
-from gee_jax._engine.program import Program, comparable
+from gee_jax._engine.program import Program, bind, comparable, interpret
 from gee_jax._pytrees import structure_of
 
 _CACHE_SIZE = 128
@@ -138,9 +138,22 @@ def _trace(own: Arguments, conform: Any, shapes: Any, args: Arguments, name: str
     if consts:
         run, inputs = closed.jaxpr, jax.tree.leaves((shapes, own_shapes))
         closed = jax.make_jaxpr(
-            lambda x, consts: core.jaxpr_as_fun(core.ClosedJaxpr(run, consts))(*x)
+            lambda x, consts: _run_on_one_device(core.ClosedJaxpr(run, consts), x)
         )(inputs, list(map(shape_of, consts)))
     return Traced(closed, consts, structure_of(result), {})
+
+
+def _run_on_one_device(closed: core.ClosedJaxpr, inputs: list[Any]) -> list[Any]:
+    """Evaluate without the marks of `shard_map` on what varies, which the loops do not keep."""
+
+    def apply(eqn: Any, values: list[Any]) -> list[Any]:
+        if eqn.primitive.name == "jit":
+            return interpret(eqn.params["jaxpr"], values, apply, lambda x: x)
+        return values if eqn.primitive.name == "pvary" else bind(eqn, *values)
+
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return core.jaxpr_as_fun(closed)(*inputs)
+    return interpret(closed, inputs, apply, lambda x: x)
 
 
 def shape_of(value: Any, without_axis: int | None = None) -> jax.ShapeDtypeStruct:

@@ -101,7 +101,8 @@ def _solve(mesh: Any, batch: Batch) -> Solution:
 def _is_eager(batch: Batch, mesh: Any) -> bool:
     """Whether the host can see the values, and no transformation is recording."""
     arrays = (*batch.rows, *batch.shared, jax.lax.stop_gradient(0.0), jax.device_put(0))
-    return not getattr(mesh, "is_multi_process", False) and not any(
+    local = mesh is None or (isinstance(mesh, jax.sharding.Mesh) and not mesh.is_multi_process)
+    return local and not any(
         isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True)
         for a in arrays
     )

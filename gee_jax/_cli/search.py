@@ -22,6 +22,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "max_coefficient": {"help": "a bound on all coefficients (default: 20)"},
     "real_stability": {"help": "the real stability interval to aim for (default: 2)"},
     "imaginary_stability": {"help": "the imaginary stability interval to aim for"},
+    "pick": {"type": int, "help": "the rank of the candidate to write (default: 1)"},
     "seed": {"type": int, "help": "(default: 0)"},
     "starts": {"type": int, "help": "the number of random starts (default: 2048)"},
 }
@@ -60,7 +61,7 @@ def _search(options: argparse.Namespace) -> int:
         status = 1
     else:
         save_method(result.method, options.out)
-        print(f"{result}\nWrote the first, verified, to {options.out}")
+        print(f"{result}\nWrote number {recipe.pick}, verified, to {options.out}")
         status = 0
     if not options.checkpoint:
         checkpoint.unlink(missing_ok=True)

@@ -157,6 +157,7 @@ def attempt(system: System, frame: Frame, lane: Lane) -> tuple[Lane, Piece]:
             error = lax.stop_gradient(
                 control.local_error(system, frame, point.state, stride, trial)
             )
+            error = control.with_caution(system, still_frame, lane.controller, still_stride, error)
 
     moved = lane._replace(
         steps=lane.steps + 1,

@@ -52,7 +52,10 @@ def burst(system: System, frame: Frame, lane: Lane, longest: Array) -> tuple[Lan
             list(map(_raised, peaks, lax.stop_gradient(trial.state))),
         )
 
-    zeros = [jnp.zeros(shape, system.dtype) for shape in dict.fromkeys(a.shape for a in lane.point.state.ys)]
+    zeros = [
+        jnp.zeros(shape, system.dtype)
+        for shape in dict.fromkeys(a.shape for a in lane.point.state.ys)
+    ]
     start = (lane.point.state, lane.point.reused, [zeros, zeros])
     state, reused, peaks = lax.fori_loop(jnp.int32(0), count, step, start)
     peak = lanes.largest([lane.peak, *peaks[0]], system.dtype)

@@ -17,17 +17,26 @@ from gee_jax._series.trees import span_of, trees_of
 _SAFETY = 0.9
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.85, 0.2
 _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2
+# In a step, ε may change by this many tolerances, and by this many times its own size.
+_FREE_SWING, _STABLE_SWING = 5.0, 1.5
+# On a smooth problem, a step seldom misses its tolerance by this factor.
+_ROUGH_ERROR = 4.0
+_CAUTION = 1000.0
 # Rounding is folded into ε, so tolerances keep their meaning some way below the resolution.
 TIGHTEST_RTOL = 1 / 64
 
 
 class Controller(NamedTuple):
-    """The PI controller's memory: the next step, and the log of the last accepted error."""
+    """The PI controller's memory: the next step, and the log of the last accepted error.
+
+    Up to the time `rough_until`, f may have a jump or a kink.
+    """
 
     dt: Array
     log_error: Array
     may_grow: Array
     longest: Array
+    rough_until: Array
 
 
 class Verdict(NamedTuple):
@@ -153,16 +162,37 @@ def start_controller(system: System, frame: Frame, dt: Array) -> Controller:
     """The controller before its first step."""
     zero = jnp.zeros_like(dt)
     dt = _bounded(system, frame, zero, jnp.where(dt > 0, dt, 0))
-    return Controller(dt, jnp.zeros(dt.shape, jnp.float32), zero == 0, zero)
+    return Controller(dt, jnp.zeros(dt.shape, jnp.float32), zero == 0, zero, zero)
 
 
 def local_error(system: System, frame: Frame, state: Sample, stride: Stride, trial: Trial) -> Array:
     """The signal in units of the tolerance: a step passes when this is at most 1."""
     sizes = [jnp.maximum(abs(a), abs(b)) for a, b in zip(state.ys, trial.state.ys)]
-    signal = trial.change
-    if system.plan.signal == "embedded":
-        signal = trial.slopes.combine(np.asarray(system.plan.method.embedded), stride.size)
-    return _weighed(system, signal, allowances(system, frame, sizes))
+    units = [system.tuning.fence(1 / a) for a in allowances(system, frame, sizes)]
+
+    def weighed(parts: Arrays) -> Array:
+        return lanes.largest((abs(x) * unit for x, unit in zip(parts, units)), system.dtype)
+
+    method = system.plan.method
+    if system.plan.signal == "increment":
+        return weighed(trial.change)
+    signal = weighed(trial.slopes.combine(np.asarray(method.embedded), stride.size))
+    # The signal is made to ignore ε, so it cannot tell when the step is unstable for ε.
+    swing = weighed(trial.change) / (_FREE_SWING + _STABLE_SWING * weighed(state.errors))
+    return jnp.maximum(signal, swing**method.order)
+
+
+def with_caution(
+    system: System, frame: Frame, controller: Controller, stride: Stride, error: Array
+) -> Array:
+    """The error, magnified where f may not be smooth.
+
+    Across a jump, the signal understates the error and ε misses it. Closing in on the jump takes
+    few steps, and makes that error negligible.
+    """
+    floor = jnp.maximum(frame.setting.control.dt_min, smallest_step(system, frame, stride.end))
+    rough = (stride.start < controller.rough_until) & (stride.size > 8 * floor)
+    return jnp.where(rough, _CAUTION * error, error)
 
 
 def judge(
@@ -189,6 +219,11 @@ def judge(
         log_error=jnp.where(accept, jnp.maximum(log_error, -9), controller.log_error),
         may_grow=accept,
         longest=jnp.where(accept, jnp.maximum(controller.longest, stride.size), controller.longest),
+        rough_until=jnp.where(
+            (error > _ROUGH_ERROR) & (error < jnp.inf) & (stride.start > 0),
+            stride.end,
+            controller.rough_until,
+        ),
     )
     stuck = ~accept & (jnp.minimum(stride.size, controller.dt) <= 1.01 * floor)
     return Verdict(accept, stuck, lax.stop_gradient(updated))

@@ -52,13 +52,14 @@ def report_of(system: System, frame: Frame, lane: Lane, root: Any) -> Report:
         exhausted = code == int(Code.MAX_STEPS)
         stiff = lanes.if_any(exhausted, lambda: _looks_stiff(system, frame, lane), exhausted)
         evals += exhausted.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
+        lost = large > lanes.largest(tolerance.atol, system.dtype)
         held = (code == int(Code.STEP_UNDERFLOW)) & (lane.controller.dt <= tolerance.dt_min)
         code = first_code(
             (zero > 0 if lane.blur is None else lane.blur > 1, Code.TIME_RESOLUTION),
             ((done | exhausted) & _below_rounding(system, frame, lane), Code.ROUNDING_FLOOR),
-            (exhausted & stiff, Code.STIFF),
+            (exhausted & stiff & ~lost, Code.STIFF),
             (held, Code.DT_MIN),
-            (done & (large > lanes.largest(tolerance.atol, system.dtype)), Code.LARGE_ERROR),
+            ((done | exhausted) & lost, Code.LARGE_ERROR),
             otherwise=code,
         )
     else:
@@ -75,6 +76,7 @@ def report_of(system: System, frame: Frame, lane: Lane, root: Any) -> Report:
         rejected=lane.attempts - lane.steps,
         evals=evals,
         passes=zero + 1,
+        rough=(lane.controller.rough_until > 0).astype(jnp.int32) if plan.adaptive else zero,
         last_steps=lane.steps,
         last_attempts=lane.attempts,
         last_evals=evals,

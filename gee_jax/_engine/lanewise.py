@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from gee_jax._engine.plan import Array
+from gee_jax._engine.program import bind, interpret
 
 # Operations on arrays alone, with no library call or function of their own behind them.
 PLAIN_PRIMITIVES = frozenset(
@@ -40,16 +41,7 @@ def spread(value: Value, width: int) -> Array:
 
 def run_lanewise(closed: core.ClosedJaxpr, inputs: list[Value], width: int) -> list[Value]:
     """Evaluate a program made of `PLAIN_PRIMITIVES`."""
-    jaxpr = closed.jaxpr
-    known: dict[Any, Value] = {v: (c, False) for v, c in zip(jaxpr.constvars, closed.consts)}
-    known |= zip(jaxpr.invars, inputs)
-
-    def read(atom: Any) -> Value:
-        return (atom.val, False) if isinstance(atom, core.Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        known |= zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), width))
-    return list(map(read, jaxpr.outvars))
+    return interpret(closed, inputs, partial(_apply, width=width), lambda array: (array, False))
 
 
 def _apply(eqn: Any, values: list[Value], width: int) -> list[Value]:
@@ -60,10 +52,7 @@ def _apply(eqn: Any, values: list[Value], width: int) -> list[Value]:
         return [
             (lax.concatenate([spread(v, width) for v in values], eqn.params["dimension"]), True)
         ]
-    bind = partial(eqn.primitive.bind, **eqn.params)
+    run: Any = partial(bind, eqn)
     if has_lanes:
-        bind = jax.vmap(bind, [-1 if flag else None for _, flag in values], -1)
-    results = bind(*(array for array, _ in values))
-    return [
-        (result, has_lanes) for result in (results if eqn.primitive.multiple_results else [results])
-    ]
+        run = jax.vmap(run, [-1 if flag else None for _, flag in values], -1)
+    return [(result, has_lanes) for result in run(*(array for array, _ in values))]

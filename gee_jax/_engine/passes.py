@@ -28,6 +28,7 @@ _LEAST_TIGHTENING, _MOST_TIGHTENING, _AFTER_FAILURE = 0.4, 1e-5, 3e-3
 # Each pass must shorten the longest step, or a blind signal would repeat the same steps.
 _REFINEMENT = 0.8
 _MARGIN = 1.1
+_KINK_ERROR = 5.0
 
 
 class _Progress(NamedTuple):
@@ -64,7 +65,7 @@ def hold_global_tolerance(
         after = run_pass(tightened, wanted, _rows(wanted, blank.records, before.records))
         totals = {
             name: getattr(before.report, name) + getattr(after.report, name)
-            for name in ("steps", "rejected", "evals", "passes")
+            for name in ("steps", "rejected", "evals", "passes", "rough")
         }
         after = after._replace(report=after.report._replace(**totals))
         judged = _judge(plan, *lax.stop_gradient((inputs, progress, after)))
@@ -90,16 +91,18 @@ def _judge(plan: Plan, inputs: Inputs, progress: _Progress, after: Outputs) -> _
     unit = _rounding_unit(plan, inputs.setting.control, report.peak)
 
     # Only an estimate that this pass has confirmed shows that errors shrink at the method's rate.
-    shrinkage = jnp.maximum(error / progress.error, scale / before.report.scale)
+    shrinkage = jnp.fmax(error / progress.error, scale / before.report.scale)
     confirmed = (discrepancy <= 0.25 * progress.error) & (scale > 10 * unit)
     remainder = discrepancy * jnp.where(confirmed, jnp.minimum(2 * shrinkage**0.75, 1), 2)
     # Rounding inside f is unseen, and is amplified as the local errors were.
     amplification = progress.error / before.report.scale
     noise = unit * (0.5 + amplification / jnp.sqrt(report.last_steps.astype(unit.dtype)))
-    verified = _MARGIN * error + remainder + noise <= 1
+    # A step across a kink errs by a few times its tolerance, and ε misses that.
+    hidden = jnp.where(report.rough > 0, _KINK_ERROR * scale, 0)
+    verified = _MARGIN * error + remainder + noise + hidden <= 1
 
     aim = _AIM * jnp.maximum(1 - jnp.nan_to_num(noise), 0.2)
-    tightening = jnp.clip(aim / error, _MOST_TIGHTENING, _LEAST_TIGHTENING)
+    tightening = jnp.clip(aim / (error + 0.7 * hidden), _MOST_TIGHTENING, _LEAST_TIGHTENING)
     tightening = jnp.where(finished, jnp.nan_to_num(tightening, nan=0.1), _AFTER_FAILURE)
     floor = TIGHTEST_RTOL * unit
     at_floor = (scale * _LEAST_TIGHTENING < floor) & (report.passes > 1)

@@ -198,7 +198,10 @@ class End(NamedTuple):
 
 
 class Report(NamedTuple):
-    """How it went. `steps` to `passes` are totals; the rest describe the last pass."""
+    """How it went. `steps` to `rough` are totals; the rest describe the last pass.
+
+    `rough` counts the passes that met what may be a jump or a kink in f.
+    """
 
     code: Array
     event: Array
@@ -206,6 +209,7 @@ class Report(NamedTuple):
     rejected: Array
     evals: Array
     passes: Array
+    rough: Array
     last_steps: Array
     last_attempts: Array
     last_evals: Array
@@ -245,5 +249,5 @@ def blank_outputs(plan: Plan, size: int) -> Outputs:
     return Outputs(
         End(times(), sample(plan.saved), crossing),
         Records(sample(plan.saved, plan.save_times) if plan.save_times else None, steps),
-        Report(*[jnp.zeros(size, jnp.int32)] * 9, *[times()] * 4),
+        Report(*[jnp.zeros(size, jnp.int32)] * 10, *[times()] * 4),
     )

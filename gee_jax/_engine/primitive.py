@@ -72,6 +72,11 @@ def _lower(target: Target, context: Any, *x: Any, operation: Operation) -> Any:
         with jax.numpy_dtype_promotion("standard"):
             return operation.run(list(x), target)
 
+    def local(avals: Sequence[Any]) -> list[Any]:
+        """The loops never communicate, so they need not track which values vary over devices."""
+        return [a.update(manual_axis_type=type(a.manual_axis_type)()) for a in avals]
+
+    context = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
     return mlir.lower_fun(run, multiple_results=True)(context, *x)
 
 
@@ -108,13 +113,28 @@ def _transpose(cotangents: Sequence[Any], *x: Any, operation: Push | Pull) -> li
 
 
 def _batch(x: Sequence[Any], axes: Sequence[Any], *, operation: Operation) -> tuple[Arrays, Any]:
-    copies = next(a.shape[axis] for a, axis in zip(x, axes) if axis is not None)
     x = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(x, axes)]
+    mapped = [axis is not None for axis in axes]
+    run: Any = partial(_with_more_lanes, operation, mapped.index(True))
+    shardings = [jax.typeof(a).sharding for a in x]
+    if split := next((s for s in shardings if any(s.spec[:1])), None):
+        # The batch is sharded explicitly, so each device solves its own share.
+        share = jax.P(split.spec[0])
+        specs = [share if flag else jax.P() for flag in mapped]
+        x = [jax.sharding.reshard(a, split.update(spec=spec)) for a, spec in zip(x, specs)]
+        run = jax.shard_map(run, mesh=split.mesh, in_specs=(specs,), out_specs=share)
+    outputs = run(x)
+    return outputs, [0] * len(outputs)
+
+
+def _with_more_lanes(operation: Operation, mapped: int, x: Arrays) -> Arrays:
+    """The operation on several copies of its batch. Input number `mapped` has them all."""
+    copies = len(x[mapped])
     single = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in x]
     size, mirrors = size_of(single), operation.mirrors() or ()
     shapes = operation.shapes(single)
     if not copies:
-        return [jnp.zeros((0, *s.shape), s.dtype) for s in shapes], [0] * len(shapes)
+        return [jnp.zeros((0, *s.shape), s.dtype) for s in shapes]
 
     def merged(i: int, a: jax.Array) -> jax.Array:
         if a.shape[:2] == (1, 1) and i not in mirrors and i:
@@ -126,7 +146,7 @@ def _batch(x: Sequence[Any], axes: Sequence[Any], *, operation: Operation) -> tu
     return [
         summed_to(out.reshape(copies, size, *out.shape[1:]), shape.shape[0], axis=1)
         for out, shape in zip(outputs, shapes)
-    ], [0] * len(outputs)
+    ]
 
 
 _primitive.def_impl(_evaluate)

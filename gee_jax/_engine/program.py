@@ -1,6 +1,6 @@
 """A user's function as a traced program, compared by what it computes."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -44,6 +44,30 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
         yield eqn
         for inner in core.jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def bind(eqn: Any, *values: Any) -> list[Any]:
+    """The results of one operation."""
+    results = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def interpret(
+    closed: core.ClosedJaxpr,
+    inputs: list[Any],
+    apply: Callable[..., Any],
+    constant: Callable[..., Any],
+) -> list[Any]:
+    """Evaluate each operation by `apply(eqn, values)`. `constant` makes a value of an array."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, closed.consts), *inputs]))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        known |= zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))))
+    return list(map(read, jaxpr.outvars))
 
 
 def _structure(jaxpr: core.Jaxpr) -> Hashable:

@@ -8,7 +8,7 @@ from gee_jax._files import PathLike, check_readable, suggestion
 from gee_jax._methods.file import MAX_BYTES, load_method
 from gee_jax._methods.tableau import Tableau
 
-DEFAULT_METHOD = "gee5"
+DEFAULT_METHOD = "gee6"
 
 MethodLike = Tableau | PathLike
 

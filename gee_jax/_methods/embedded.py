@@ -14,6 +14,8 @@ from gee_jax._series.trees import span_of, trees_of
 _CALIBRATION = 1e-5
 # Penalties on the terms in Δt²·ε and Δt³·ε, where the stages leave room to cancel them.
 _LEAK_PENALTIES = (10.0, 1.0)
+# The term in Δt·ε² is of first order in Δt, so it too can collapse the step.
+_SQUARE_PENALTY = 1e4
 _SIZE_PENALTY = 1e-3
 
 
@@ -30,12 +32,28 @@ def _leading_terms(A: np.ndarray, order: int) -> np.ndarray:
 def derive_embedded(
     A: np.ndarray, u: np.ndarray, B: np.ndarray, order: int, stages: list[int]
 ) -> np.ndarray | None:
-    """Weights on the given stages, or None if the method leaves no room for any."""
+    """Weights on the given stages, or None if the method leaves no room for any.
+
+    Stages that depend on y + ε alone come first: ε cannot disturb a signal from those at all.
+    """
+    apart = u != 1
+    for i in range(len(A)):
+        apart[i] |= A[i, apart].any()
+    own = [i for i in stages if not apart[i]]
+    weights = _fitted(A, u, B, order, own) if own else None
+    return _fitted(A, u, B, order, stages) if weights is None else weights
+
+
+def _fitted(
+    A: np.ndarray, u: np.ndarray, B: np.ndarray, order: int, stages: list[int]
+) -> np.ndarray | None:
     phi = conditions.stage_weights(A, order + 1)
     leading = _leading_terms(A, order)
     leaks = conditions.perturbation_weights(A, phi, u, order)[1 : order - 1]
     penalties = [weight * rows for weight, rows in zip(_LEAK_PENALTIES, leaks)]
-    wishes = np.vstack([leading, *penalties, _SIZE_PENALTY * np.eye(len(A))])
+    wishes = np.vstack(
+        [leading, _SQUARE_PENALTY * u**2, *penalties, _SIZE_PENALTY * np.eye(len(A))]
+    )
     constraints = _constraints(A, u, order)
     d = np.zeros(len(A))
     d[stages] = solve_constrained(

@@ -26,6 +26,7 @@ _WHOLE_NUMBERS = {
     "starts": (1, 10**6),
     "adam_steps": (0, 10**5),
     "newton_steps": (1, 10**5),
+    "pick": (1, 64),
 }
 _SIZES = (
     "accuracy",
@@ -78,6 +79,9 @@ class Recipe:
     starts: int = 2048
     adam_steps: int = 300
     newton_steps: int = 300
+
+    # The rank of the candidate to take, after judging the best ones on real problems.
+    pick: int = 1
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:

@@ -28,16 +28,13 @@ class SearchResult:
     """The best candidates, best first. `str(result)` is their table.
 
     Attributes:
+        method: The best, or the one that the recipe picks.
         feasible: How many starts ended on the constraints.
     """
 
+    method: Tableau
     candidates: tuple[Candidate, ...]
     feasible: int
-
-    @property
-    def method(self) -> Tableau:
-        """The best method."""
-        return self.candidates[0].method
 
     def __str__(self) -> str:
         rows = []

@@ -52,7 +52,7 @@ def find_method(
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         landscape = Landscape(recipe, objective)
         outcome = _run(landscape, checkpoint, progress)
-        best = tuple(itertools.islice(_verified(landscape, outcome), candidates))
+        best = tuple(itertools.islice(_verified(landscape, outcome), max(candidates, recipe.pick)))
     if not best:
         residual = float(np.fmin.reduce(outcome.residual))
         raise NoMethodFound(
@@ -61,18 +61,19 @@ def find_method(
             f"{residual:.2e}. Try more stages, fewer constraints, or more starts and newton_steps.",
             residual,
         )
-    return SearchResult(best, int((outcome.residual < _FEASIBLE).sum()))
+    if len(best) < recipe.pick:
+        raise ValueError(f"pick is {recipe.pick}, but {len(best)} methods were found. Lower it.")
+    return SearchResult(
+        best[recipe.pick - 1].method, best, int((outcome.residual < _FEASIBLE).sum())
+    )
 
 
 def _run(landscape: Landscape, path: PathLike | None, progress: bool) -> Outcome:
     recipe, first_starts = landscape.recipe, starts_of(landscape, 0)
     # A function has no name that lasts, so its value at one point stands for it.
     fingerprint = f"{float(landscape.custom(jax.numpy.asarray(first_starts[0]))):.9g}"
-    identity = recipe.as_dict() | {
-        "name": "",
-        "starts": len(first_starts),
-        "objective": fingerprint,
-    }
+    identity = recipe.as_dict() | {"starts": len(first_starts), "objective": fingerprint}
+    del identity["name"], identity["pick"]
     kept = Checkpoint(path, identity, landscape.space.size)
     indices = range(round_count(recipe))
     missing = [index for index in indices if index not in kept.rounds]

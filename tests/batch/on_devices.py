@@ -50,4 +50,13 @@ by_hand = jax.shard_map(
 check(jax.jit(by_hand)(even, 2.0), even)
 by_k = jax.jit(jax.grad(lambda k: jnp.sum(by_hand(even, k))))(2.0)
 np.testing.assert_allclose(by_k, -even.sum() * np.exp(-2), rtol=1e-6)
-check(jax.jit(jax.vmap(one, (0, None)))(sharded, 2.0), even)
+with jax.set_mesh(explicit):
+    check(jax.jit(jax.vmap(one, (0, None)))(sharded, 2.0), even)
+
+
+def closing_over(k):
+    return gee.solve(lambda t, y, _: -k[0] * y, (0, 1), 1.0, steps=STEPS, method=CHEAP).corrected
+
+
+each_its_own = jax.shard_map(closing_over, mesh=auto, in_specs=jax.P("a"), out_specs=jax.P("a"))
+np.testing.assert_allclose(jax.jit(each_its_own)(np.array([1.0, 2.0])), np.exp([-1, -2]), atol=1e-7)

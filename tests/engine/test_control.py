@@ -1,5 +1,7 @@
 """LocalTol, and the cases that hurt users of other solvers."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +22,9 @@ def test_grown_error_does_not_shrink_the_steps(name):
     ts = np.linspace(*problem.t_span, 21)
     fresh = [
         gee.solve(problem.f, (float(a), float(b)), problem.exact(a), steps=steps).stats.steps
-        for a, b in zip(ts, ts[1:])
+        for a, b in itertools.pairwise(ts)
     ]
-    assert sol.stats.steps + sol.stats.rejected <= 1.3 * sum(fresh)
+    assert int(sol.stats.steps + sol.stats.rejected) <= 1.3 * np.sum(fresh)
     assert misfit(sol, problem.exact(ts[-1:])) < 0.2
 
 
@@ -35,6 +37,7 @@ def test_the_increment_signal_takes_far_more_steps():
             problem.y0,
             method="glee35",
             steps=gee.LocalTol(1e-5, 1e-5, signal=s),
+            throw=False,
         )
         for s in ("embedded", "increment")
     )

@@ -94,8 +94,8 @@ def test_gradient_error_is_within_a_tenth_of_the_true_one(steps):
 
     estimate = gee.grad_with_error(solver, lambda ys: ys[0, 0] ** 2)(1.3)
     assert estimate.ok
-    assert estimate.grad_error == pytest.approx(-3 * np.sin(7.8) - estimate.grad, rel=0.1)
-    assert estimate.value_error == pytest.approx(np.cos(3.9) ** 2 - estimate.value, rel=0.1)
+    assert estimate.grad_error == pytest.approx(-3 * np.sin(7.8) - float(estimate.grad), rel=0.1)
+    assert estimate.value_error == pytest.approx(np.cos(3.9) ** 2 - float(estimate.value), rel=0.1)
 
 
 def test_gradient_of_a_start_at_rest():

@@ -75,7 +75,7 @@ def test_event_time_its_error_and_its_derivative(steps):
     (t, sol), rate = jax.value_and_grad(time, has_aux=True)(2.0)
     assert sol.ok and sol.event.occurred and sol.ts[0] == t
     assert sol.ys[0, 0] == pytest.approx(0.5, abs=1e-12)
-    assert sol.event.t_error == pytest.approx(np.pi / 6 - t, rel=0.1)
+    assert sol.event.t_error == pytest.approx(np.pi / 6 - float(t), rel=0.1)
     assert rate == pytest.approx(-np.pi / 12, rel=1e-3)
 
 

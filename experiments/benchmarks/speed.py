@@ -1,0 +1,203 @@
+"""Time at equal true error, beside Diffrax and SciPy. `--only WORD` picks rows."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import diffrax
+import harness
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.integrate import solve_ivp
+from workloads import Workload, workloads
+
+import gee_jax as gee
+
+# A solver takes a tolerance. It returns its answers by name, and any gradient.
+Solver = Callable[[float], Any]
+PEERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8()}
+SCIPY_SAMPLE = 16
+
+
+def with_gradient(work: Workload, answers: Callable[[Any, Any], dict[str, Any]]) -> Solver:
+    def loss(args: Any, tolerance: Any) -> Any:
+        found = answers(args, tolerance)
+        return (next(iter(found.values())) ** 2).sum(), found
+
+    compiled = jax.jit(jax.value_and_grad(loss, has_aux=True))
+
+    def run(tolerance: float) -> Any:
+        (_, found), gradient = compiled(work.args, tolerance)
+        return found, gradient
+
+    return run
+
+
+def ours(work: Workload) -> Solver:
+    def answers(args: Any, tolerance: Any, y0: Any = work.y0) -> dict[str, Any]:
+        solve = partial(gee.solve_batch, in_axes={work.over: 0}) if work.over else gee.solve
+        steps = gee.LocalTol(tolerance, tolerance)
+        sol = solve(work.f, (0, work.t1), y0, args, steps=steps, save_at=work.save_at, throw=False)
+        return {"corrected": sol.corrected, "ys": sol.ys}
+
+    if work.gradient:
+        return with_gradient(work, answers)
+    call = answers if work.over else jax.jit(answers)
+    args, y0 = jax.tree.map(harness.as_a_user_has_it, (work.args, work.y0))
+    return lambda tolerance: (call(args, tolerance, y0), None)
+
+
+def peer(work: Workload, method: Any) -> Solver:
+    def one(y0: Any, args: Any, tolerance: Any) -> Any:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(work.f),
+            method,
+            0.0,
+            work.t1,
+            None,
+            y0,
+            args,
+            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+            saveat=diffrax.SaveAt(t1=True)
+            if work.save_at is None
+            else diffrax.SaveAt(ts=work.save_at),
+            throw=False,
+        ).ys
+
+    def answers(args: Any, tolerance: Any, y0: Any = work.y0) -> dict[str, Any]:
+        if work.over == "args":
+            return {
+                "ys": harness.sharded(lambda row, x: one(x[0], row, x[1]))(args, (y0, tolerance))
+            }
+        if work.over == "y0":
+            return {"ys": harness.sharded(lambda row, x: one(row, *x))(y0, (args, tolerance))}
+        return {"ys": one(y0, args, tolerance)}
+
+    if work.gradient:
+        return with_gradient(work, answers)
+    call, (args, y0) = jax.jit(answers), jax.device_put((work.args, work.y0))
+    return lambda tolerance: (call(args, tolerance, y0), None)
+
+
+def scipy_loop(work: Workload, rows: np.ndarray) -> Solver:
+    """DOP853 on some of the trajectories, with f compiled."""
+    f = jax.jit(work.f)
+
+    def one(row: int, tolerance: float) -> np.ndarray:
+        y0 = work.y0[row] if work.over == "y0" else work.y0
+        args = jax.device_put(work.args[row] if work.over == "args" else work.args)
+        ts = [work.t1] if work.save_at is None else work.save_at
+        options = {"args": (args,), "rtol": max(tolerance, 3e-14), "atol": tolerance}
+        return solve_ivp(f, (0, work.t1), y0, "DOP853", ts, **options).y.T
+
+    return lambda tolerance: ({"ys": np.array([one(row, tolerance) for row in rows])}, None)
+
+
+def true_error(solver: Solver, answer: str, exact: np.ndarray, tolerance: float) -> float:
+    """The root mean square over trajectories, times and components."""
+    return float(np.sqrt(np.mean((np.asarray(solver(tolerance)[0][answer]) - exact) ** 2)))
+
+
+def calibrated(error_at: Callable[[float], float], goal: float) -> tuple[float, float]:
+    """The tolerance whose true error comes nearest the goal, and that error."""
+    tried, tolerance = {}, goal
+    for _ in range(8):
+        tried[tolerance] = error = error_at(tolerance)
+        if abs(np.log(error / goal)) < 0.15:
+            break
+        tolerance = float(
+            np.clip(tolerance * np.nan_to_num(goal / error, nan=0.1) ** 0.85, 1e-14, 0.1)
+        )
+    return min(tried.items(), key=lambda pair: np.nan_to_num(abs(np.log(pair[1] / goal)), nan=99))
+
+
+def compare(work: Workload, plot: bool) -> list[list[str]]:
+    solvers = {"ours": ours(work)} | {name: peer(work, method) for name, method in PEERS.items()}
+    compiling = {name: harness.first_call(partial(run, 1e-4)) for name, run in solvers.items()}
+    exact = np.asarray(solvers["Dopri8"](1e-14)[0]["ys"])
+    count = len(exact) if work.over else 1
+    rows = np.linspace(0, count - 1, min(SCIPY_SAMPLE, count)).astype(int)
+    sample, loop = exact[rows] if work.over else exact[None], scipy_loop(work, rows)
+    assert true_error(loop, "ys", sample, 1e-13) < min(work.goals) / 10, "the references disagree"
+    entries = [("ours", "corrected"), ("ours", "ys"), *((name, "ys") for name in PEERS)]
+    if plot:
+        draw(work, solvers, entries, exact)
+    table = []
+    for goal in work.goals:
+        found = [calibrated(partial(true_error, solvers[n], a, exact), goal) for n, a in entries]
+        runs = [partial(solvers[n], tolerance) for (n, _), (tolerance, _) in zip(entries, found)]
+        mine, plain, *theirs = harness.best_times(runs)
+        best = int(np.argmin(theirs))
+        name, baseline = list(PEERS)[best], "none"
+        if work.gradient:
+            gradients = [jax.tree.leaves(runs[i]()[1])[0] for i in (0, 2 + best)]
+            assert abs(np.subtract(*gradients)).max() < 1e-2 * abs(gradients[1]).max()
+        else:
+            tolerance, _ = calibrated(partial(true_error, loop, "ys", sample), goal)
+            baseline = harness.duration(
+                harness.seconds(partial(loop, tolerance)) * count / len(rows)
+            )
+        table.append(
+            [
+                work.name,
+                f"{found[0][1]:.1e} / {found[2 + best][1]:.1e}",
+                harness.duration(mine),
+                f"{harness.duration(theirs[best])} ({name})",
+                f"**{theirs[best] / mine:.2g}×**",
+                f"{theirs[best] / plain:.2g}×",
+                baseline,
+                f"{compiling['ours']:.1f} s / {compiling[name]:.1f} s",
+            ]
+        )
+        print(*table[-1], sep=" | ", file=sys.stderr)
+    return table
+
+
+def draw(work: Workload, solvers: dict[str, Solver], entries: Any, exact: np.ndarray) -> None:
+    figure = Figure(figsize=(5.5, 3.6), dpi=90, layout="constrained")
+    ax, tolerances = figure.subplots(), (10.0 ** -np.arange(3, 11)).tolist()
+    for name, answer in entries:
+        errors = [true_error(solvers[name], answer, exact, x) for x in tolerances]
+        times = harness.best_times([partial(solvers[name], x) for x in tolerances], budget=0)
+        label = f"gee-jax, {answer}" if name == "ours" else f"Diffrax {name}"
+        ax.loglog(errors, times, "o-", markersize=3, label=label)
+    ax.set(xlabel="true error", ylabel="seconds", title=work.name)
+    ax.legend()
+    figure.savefig(harness.DOCS / "figures" / "work_precision.png")
+
+
+def step_size_sweep(lorenz: Workload) -> str:
+    dts = np.random.default_rng(0).permutation(np.geomspace(1e-4, 1e-2, 4096))
+    f, call = lorenz.f, ((0, 1), lorenz.y0, 20.0)
+
+    def batch(dts: Any) -> Any:
+        return gee.solve_batch(f, *call, in_axes={"steps": 0}, steps=gee.FixedStep(dts))
+
+    plain = jax.jit(jax.vmap(lambda dt: gee.solve(f, *call, steps=gee.FixedStep(dt), throw=False)))
+    equal, longest = np.full_like(dts, 1 / np.mean(1 / dts)), np.full_like(dts, dts.min())
+    runs = [partial(batch, harness.as_a_user_has_it(x)) for x in (dts, equal, longest)]
+    mixed, ideal, waiting, vmapped = harness.best_times([*runs, partial(plain, dts)])
+    rows = [
+        [name, harness.duration(time), f"{time / mixed:.2f}"]
+        for name, time in (
+            ("`solve_batch`", mixed),
+            ("our `solve` under plain `vmap`, which refills lanes too", vmapped),
+            ("if all waited for the slowest", waiting),
+            ("as many steps, spread evenly", ideal),
+        )
+    ]
+    return harness.markdown(["4,096 step sizes that span 100×", "time", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    options = harness.options(__doc__, only="")
+    write, works = options.write and not options.only, workloads()
+    chosen = [work for work in works if options.only in work.name]
+    lines = [line for work in chosen for line in compare(work, write and work is works[0])]
+    head = ["work", "true error, ours / Diffrax", "ours", "Diffrax", "speed-up", "for `ys`"]
+    text = harness.markdown([*head, "SciPy loop", "compile, ours / Diffrax"], lines)
+    if options.only in "step sizes":
+        text += "\n\n" + step_size_sweep(works[0])
+    harness.publish("speed", text, write)

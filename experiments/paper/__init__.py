@@ -1,0 +1,1 @@
+"""The experiments of Constantinescu's paper, through the public interface."""

@@ -1,0 +1,123 @@
+"""Convergence of solutions and of estimates."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import gee_jax as gee
+from experiments.paper.tools import Finding, Outcome, misfit, order_of, panels, true_errors
+from gee_jax import strategies
+from gee_jax.problems import Problem, get_problem
+
+# glee23 with the paper's other weights for y and other U. It stays out of the catalogue.
+COUPLED = gee.Tableau(
+    A=[[0, 0, 0], [1, 0, 0], ["1/4", "1/4", 0]],
+    U=[[-4, 5], [1, 0], ["3/4", "1/4"]],
+    B=[[0, 0, 1], ["1/6", "1/6", "2/3"]],
+    order=2,
+    form="y-ytilde",
+    decoupling="none",
+    name="coupled",
+)
+KUTTA = ([[0, 0, 0], ["1/2", 0, 0], [-1, 2, 0]], ["1/6", "2/3", "1/6"])
+
+
+def _errors(ax: Any, problem: Problem, t1: float, method: Any, dts: np.ndarray) -> Any:
+    """The error and the estimate's own error at t1, from one batch over step sizes."""
+    with warnings.catch_warnings(action="ignore", category=gee.SolveWarning):
+        sols = gee.solve_batch(
+            problem.f,
+            (0, t1),
+            problem.y0,
+            in_axes={"steps": 0},
+            method=method,
+            steps=gee.FixedStep(dts),
+        )
+    true = true_errors(problem, sols)
+    sizes = [abs(x).max(axis=(1, 2)) for x in (true, np.asarray(sols.errors), true - sols.errors)]
+    for size, style, label in zip(
+        sizes, ("o-", "k--", "s-"), ("true error", "estimate", "their difference")
+    ):
+        ax.loglog(dts, size, style, markersize=3, label=label)
+    ax.set(xlabel="Δt", title=gee.get_method(method).name)
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    return sizes[0], sizes[2]
+
+
+def orders(quick: bool) -> Outcome:
+    """Convergence of the solution and of the estimate"""
+    figure, axes = panels(2)
+    findings, dts = [], 5 / (200 * 2.0 ** np.arange(5))
+    for method, ax in zip(("glee23g", "glee35"), axes):
+        p = gee.get_method(method).order
+        slopes = [order_of(dts, x) for x in _errors(ax, get_problem("prince42"), 5, method, dts)]
+        claim = f"`{method}` on prince42 has order {p}, and its estimate {p + 1}"
+        holds = np.allclose(slopes, [p, p + 1], atol=0.15)
+        findings.append(Finding(claim, "slopes {:.2f} and {:.2f}".format(*slopes), holds))
+    axes[0].legend(fontsize="small")
+    return Outcome(figure, findings)
+
+
+def decoupling(quick: bool) -> Outcome:
+    """Decoupling"""
+    figure, axes = panels(4, width=2.5)
+    dts, shares = 3 / (4000 * 2.0 ** np.arange(5)), []
+    for method, ax in zip((COUPLED, "glee23b", "glee24", "gee2"), axes):
+        error, miss = _errors(ax, get_problem("kulikov2013"), 3, method, dts)
+        shares.append(miss / error)
+    axes[0].legend(fontsize="small")
+    none, bu, bau, full = shares
+    rates = [order_of(dts, share) for share in shares]
+    claims = [
+        ("none: the estimate does not converge", none[-1] > 0.3),
+        (
+            "BU (`glee23b`): it converges, but later than with BAU",
+            rates[1] > 0.7 and bu[0] > bau[0],
+        ),
+        ("BU and BAU (`glee24`): it converges", rates[2] > 0.8 and bau[-1] < 0.05),
+        ("full (`gee2`): it converges", rates[3] > 0.8 and full[-1] < 0.05),
+    ]
+    return Outcome(
+        figure,
+        [
+            Finding(
+                claim,
+                f"misfit {share[0]:.2%} at Δt = {dts[0]:.1e}, {share[-1]:.2%} at {dts[-1]:.1e}",
+                holds,
+            )
+            for (claim, holds), share in zip(claims, shares)
+        ],
+    )
+
+
+def all_strategies(quick: bool) -> Outcome:
+    """All strategies side by side"""
+    problem = get_problem("prince42")
+    solvers = {
+        "error equation": strategies.error_equation,
+        "Zadunaisky": strategies.zadunaisky,
+        "Prince's triple": strategies.prince_triple,
+        "extrapolation": partial(gee.solve, method=strategies.extrapolation(*KUTTA)),
+        **{name: partial(gee.solve, method=name) for name in ("rk32g1", "glee35", "gee3", "gee5")},
+    }
+    figure, (left, right) = panels(2, width=4.2)
+    findings = []
+    for name, solver in list(solvers.items())[: 3 if quick else None]:
+        counts = np.array([160] if quick else [20, 40, 80, 160]) // (2 if name == "gee5" else 1)
+        sols = [solver(problem.f, (0, 5), problem.y0, steps=gee.FixedStep(n=n)) for n in counts]
+        evals = [int(sol.stats.evals) for sol in sols]
+        shares = [misfit(true_errors(problem, sol), sol.errors) for sol in sols]
+        left.loglog(evals, shares, "o-", markersize=3, label=name)
+        right.loglog(
+            evals, [abs(true_errors(problem, s) - s.errors).max() for s in sols], "o-", markersize=3
+        )
+        fails = name == "Prince's triple"
+        claim = f"{name} {'fails' if fails else 'converges'} on prince42"
+        measured = f"misfit {shares[-1]:.2%} for {evals[-1]:,} calls of f"
+        findings.append(Finding(claim, measured, shares[-1] > 0.5 if fails else shares[-1] < 0.1))
+    left.set(xlabel="calls of f", title="misfit of the estimate")
+    right.set(xlabel="calls of f", title="true error of corrected")
+    figure.legend(loc="outside right center", fontsize="small")
+    return Outcome(figure, findings)

@@ -1,0 +1,61 @@
+"""What the experiments share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import gee_jax as gee
+from gee_jax.problems import Problem
+
+
+class Finding(NamedTuple):
+    """A statement, our number for it, and whether the number bears it out."""
+
+    claim: str
+    measured: str
+    holds: Any
+
+
+class Outcome(NamedTuple):
+    """An experiment's figure and findings."""
+
+    figure: Figure
+    findings: list[Finding]
+
+
+def panels(count: int, width: float = 3.3) -> tuple[Figure, Any]:
+    """A figure with axes side by side."""
+    figure = Figure(figsize=(width * count + 0.5, 3.1), dpi=80, layout="constrained")
+    return figure, figure.subplots(1, count)
+
+
+def fixed(
+    problem: Problem, t1: float, method: Any, dt: float, save_at: Any = "steps"
+) -> gee.Solution:
+    """A solve on equal steps, which may fail."""
+    options = {"method": method, "steps": gee.FixedStep(dt), "save_at": save_at, "throw": False}
+    return gee.solve(problem.f, (0, t1), problem.y0, problem.args, **options)
+
+
+def true_errors(problem: Problem, sol: gee.Solution) -> np.ndarray:
+    """exact − ys."""
+    return problem.exact(sol.ts) - np.asarray(sol.ys)
+
+
+def misfit(true: np.ndarray, estimate: Any, axis: Any = None) -> Any:
+    """max|true − estimate| over max|true|."""
+    return abs(true - np.asarray(estimate)).max(axis) / abs(true).max(axis)
+
+
+def order_of(dts: np.ndarray, errors: np.ndarray) -> float:
+    """The slope of the error against the step, on logarithmic axes."""
+    return float(np.polyfit(np.log(dts), np.log(errors), 1)[0])
+
+
+def draw_errors(ax: Any, ts: Any, true: np.ndarray, estimate: Any, title: str) -> None:
+    """The true error as lines, and the estimate as dashes over them."""
+    lines, dashes = ax.plot(ts, true, lw=2, alpha=0.6), ax.plot(ts, estimate, "k--", lw=0.8)
+    ax.legend([lines[0], dashes[0]], ["true error", "estimate"], fontsize="small")
+    ax.set(xlabel="t", title=title)
+    ax.ticklabel_format(axis="y", scilimits=(-2, 3))

@@ -1,0 +1,136 @@
+"""Whether estimates follow the error through time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import gee_jax as gee
+from experiments.paper.tools import (
+    Finding,
+    Outcome,
+    draw_errors,
+    fixed,
+    misfit,
+    order_of,
+    panels,
+    true_errors,
+)
+from gee_jax.problems import get_problem
+from gee_jax.strategies import prince_triple
+
+PRINCE, KULIKOV, HULL = map(get_problem, ("prince42", "kulikov2013", "hull_b4"))
+
+
+def unstable(quick: bool) -> Outcome:
+    """Local control underestimates the error"""
+    figure, axes = panels(3)
+    findings = []
+    runs = ((PRINCE, 10, "glee23b", 0.03), (KULIKOV, 3, "glee24", 5e-4))
+    for (problem, t1, method, dt), ax in zip(runs, axes[1:]):
+        f = jax.jit(lambda t, y, f=problem.f: f(t, y, None))
+        peer = solve_ivp(f, (0, t1), problem.y0, "RK45", rtol=1e-3, atol=1e-2)
+        error = abs(problem.exact(peer.t) - peer.y.T).max(axis=1)
+        axes[0].semilogy(peer.t[1:], error[1:], label=problem.name)
+        sol = fixed(problem, t1, method, dt)
+        true = true_errors(problem, sol)
+        scale = abs(true).max(axis=0)
+        draw_errors(
+            ax, sol.ts, true / scale, sol.errors / scale[None], f"{problem.name}, {method}, scaled"
+        )
+        worst = misfit(true, sol.errors, axis=0).max()
+        findings += [
+            Finding(
+                f"RK45's error on {problem.name} is far above atol = 1e-2",
+                f"{error.max():.2g}",
+                error.max() > 0.1,
+            ),
+            Finding(
+                f"`{method}` follows it in each component (Δt = {dt}, to t = {t1})",
+                f"misfit {worst:.1%}",
+                worst < 0.2,
+            ),
+        ]
+    axes[0].axhline(1e-2, color="k", ls=":", label="atol")
+    axes[0].set(xlabel="t", title="true error of RK45")
+    axes[0].legend(fontsize="small")
+    return Outcome(figure, findings)
+
+
+def long_times(quick: bool) -> Outcome:
+    """Hull B4 to t = 1,000"""
+    runs = [("glee24", 0.005, True), ("glee23", 0.005, False), ("glee23b", 0.005, False)]
+    if not quick:
+        runs += [("glee35", 0.005, True), ("gee2", 0.005, True), ("gee3", 0.02, True)]
+        runs += [("gee4", 0.05, True), ("gee5", 0.1, True), ("gee6", 0.2, True)]
+    figure, axes = panels(3)
+    findings, ts = [], np.linspace(0, 1000, 201)
+    for i, (method, dt, follows) in enumerate(runs):
+        sol = fixed(HULL, 1000, method, dt, ts)
+        true = true_errors(HULL, sol)
+        share = misfit(true, sol.errors)
+        for values, style, label in ((true, "-", method), (sol.errors, "k--", None)):
+            norm = np.linalg.norm(values, axis=1)
+            axes[i // 3].semilogy(ts[1:], norm[1:], style, lw=2 if label else 0.8, label=label)
+        claim = f"`{method}` {'follows' if follows else 'loses'} the error (Δt = {dt})"
+        findings.append(
+            Finding(claim, f"misfit {share:.1%}", share < 0.1 if follows else share > 0.5)
+        )
+    for ax in axes[: len(runs) // 3]:
+        ax.set(xlabel="t", title="true error; estimates dashed")
+        ax.legend(fontsize="small")
+    return Outcome(figure, findings)
+
+
+def principal_error(quick: bool) -> Outcome:
+    """Prince's triple misses the error"""
+    counts = np.array([333, 666] if quick else [333, 666, 1332, 2664])
+    sols = [
+        prince_triple(PRINCE.f, (0, 10), PRINCE.y0, steps=gee.FixedStep(n=n), save_at="steps")
+        for n in counts
+    ]
+    trues = [true_errors(PRINCE, sol) for sol in sols]
+    sizes, estimates = ([abs(x).max() for x in xs] for xs in (trues, [s.errors for s in sols]))
+    figure, (left, right) = panels(2)
+    for label, history, ends in (
+        ("true error", trues[0], sizes),
+        ("estimate", sols[0].errors, estimates),
+    ):
+        left.semilogy(sols[0].ts[1:], abs(history[1:]), label=label)
+        right.loglog(10 / counts, ends, "o-")
+    left.set(xlabel="t", title="prince42, Δt = 0.03")
+    right.set(xlabel="Δt", title="largest values")
+    right.tick_params(axis="x", which="minor", labelbottom=False)
+    left.legend()
+    factor, order = sizes[0] / estimates[0], order_of(10 / counts, sizes)
+    return Outcome(
+        figure,
+        [
+            Finding(
+                "the estimate is orders of magnitude too small", f"by {factor:,.0f}×", factor > 100
+            ),
+            Finding("the solution still has order 2", f"slope {order:.2f}", abs(order - 2) < 0.2),
+        ],
+    )
+
+
+def blind_spot(quick: bool) -> Outcome:
+    """RK3(2)G1's blind spot"""
+
+    def f(t: float, y: jax.Array, args: None) -> jax.Array:
+        return jnp.array([1.0, y[0] ** 3 / 6, 4 * y[0] ** 4])
+
+    figure, axes = panels(2)
+    findings = []
+    for method, ax in zip(("rk32g1", "gee3"), axes):
+        sol = gee.solve(
+            f, (0, 5), np.zeros(3), method=method, steps=gee.FixedStep(0.05), save_at="steps"
+        )
+        true, estimate = 0.8 * np.asarray(sol.ts) ** 5 - sol.ys[:, 2], sol.errors[:, 2]
+        draw_errors(ax, sol.ts, true, estimate, f"{method}, third component")
+        share, blind = misfit(true, estimate), method == "rk32g1"
+        claim = f"`{method}` {'misses' if blind else 'follows'} the error of y₃' = 4·y₁⁴"
+        findings.append(
+            Finding(claim, f"misfit {share:.1%}", share > 0.5 if blind else share < 0.1)
+        )
+    return Outcome(figure, findings)
