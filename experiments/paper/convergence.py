@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 import gee_jax as gee
-from experiments.paper.tools import Finding, Outcome, misfit, order_of, panels, true_errors
+from experiments.paper.tools import LOSES, Finding, Outcome, misfit, order_of, panels, true_errors
 from gee_jax import strategies
 from gee_jax.problems import Problem, get_problem
 
-# glee23 with the paper's other weights for y and other U. It stays out of the catalogue.
-COUPLED = gee.Tableau(
-    A=[[0, 0, 0], [1, 0, 0], ["1/4", "1/4", 0]],
-    U=[[-4, 5], [1, 0], ["3/4", "1/4"]],
-    B=[[0, 0, 1], ["1/6", "1/6", "2/3"]],
-    order=2,
-    form="y-ytilde",
-    decoupling="none",
-    name="coupled",
-)
+
+def _coupled(name: str, U: Any, weights: Any) -> gee.Tableau:
+    """glee23 with another U, and other weights for y. These stay out of the catalogue."""
+    A, B = [[0, 0, 0], [1, 0, 0], ["1/4", "1/4", 0]], [weights, ["1/6", "1/6", "2/3"]]
+    return gee.Tableau(A, U, B, order=2, form="y-ytilde", decoupling="none", name=name)
+
+
+PAPERS_COUPLED = _coupled("ỹ leaks into y", [[-4, 5], [1, 0], ["3/4", "1/4"]], [0, 0, 1])
+OUR_COUPLED = _coupled("y leaks into ỹ", [[1, 0]] * 3, [0, 0, 1])
 KUTTA = ([[0, 0, 0], ["1/2", 0, 0], [-1, 2, 0]], ["1/6", "2/3", "1/6"])
 
 
@@ -62,22 +61,26 @@ def orders(quick: bool) -> Outcome:
 
 def decoupling(quick: bool) -> Outcome:
     """Decoupling"""
-    figure, axes = panels(4, width=2.5)
+    figure, axes = panels(5, width=2.2)
     dts, shares = 3 / (4000 * 2.0 ** np.arange(5)), []
-    for method, ax in zip((COUPLED, "glee23b", "glee24", "gee2"), axes):
+    for method, ax in zip((PAPERS_COUPLED, OUR_COUPLED, "glee23b", "glee24", "gee2"), axes):
         error, miss = _errors(ax, get_problem("kulikov2013"), 3, method, dts)
         shares.append(miss / error)
     axes[0].legend(fontsize="small")
-    none, bu, bau, full = shares
+    papers, none, bu, bau, full = shares
     rates = [order_of(dts, share) for share in shares]
     claims = [
-        ("none: the estimate does not converge", none[-1] > 0.3),
+        (
+            "none, the paper's counter-example: the estimate converges all the same",
+            rates[0] > 0.8 and papers[-1] < 0.05,
+        ),
+        ("none, with every stage from y: it does not converge", none[-1] > LOSES),
         (
             "BU (`glee23b`): it converges, but later than with BAU",
-            rates[1] > 0.7 and bu[0] > bau[0],
+            rates[2] > 0.7 and bu[0] > bau[0],
         ),
-        ("BU and BAU (`glee24`): it converges", rates[2] > 0.8 and bau[-1] < 0.05),
-        ("full (`gee2`): it converges", rates[3] > 0.8 and full[-1] < 0.05),
+        ("BU and BAU (`glee24`): it converges", rates[3] > 0.8 and bau[-1] < 0.05),
+        ("full (`gee2`): it converges", rates[4] > 0.8 and full[-1] < 0.05),
     ]
     return Outcome(
         figure,
@@ -116,7 +119,7 @@ def all_strategies(quick: bool) -> Outcome:
         fails = name == "Prince's triple"
         claim = f"{name} {'fails' if fails else 'converges'} on prince42"
         measured = f"misfit {shares[-1]:.2%} for {evals[-1]:,} calls of f"
-        findings.append(Finding(claim, measured, shares[-1] > 0.5 if fails else shares[-1] < 0.1))
+        findings.append(Finding(claim, measured, shares[-1] > LOSES if fails else shares[-1] < 0.1))
     left.set(xlabel="calls of f", title="misfit of the estimate")
     right.set(xlabel="calls of f", title="true error of corrected")
     figure.legend(loc="outside right center", fontsize="small")

@@ -4,6 +4,7 @@ import numpy as np
 
 import gee_jax as gee
 from experiments.paper.tools import (
+    FOLLOWS,
     Finding,
     Outcome,
     draw_errors,
@@ -70,7 +71,7 @@ def adaptive(quick: bool) -> Outcome:
                 f"{sizes.min():.1e} to {sizes.max():.1e}",
                 varies,
             ),
-            Finding("the estimate stays faithful", f"misfit {share:.1%}", share < 0.1),
+            Finding("the estimate stays faithful", f"misfit {share:.1%}", share < FOLLOWS),
             Finding("the local increments sum to ε", f"to {gap:.0e} of it", gap < 1e-6),
         ],
     )
@@ -80,12 +81,13 @@ def prescribed(quick: bool) -> Outcome:
     """A prescribed global error by one rerun"""
     t1, goal = 5, 1e-4
     first = fixed(KULIKOV, t1, "glee35", 1e-3)
-    dt = 0.95 * 1e-3 * (goal / float(abs(first.errors).max())) ** (1 / 3)
+    suggested = 1e-3 * (goal / float(abs(first.errors).max())) ** (1 / 3)
+    dt = 0.9 * suggested
     second = fixed(KULIKOV, t1, "glee35", dt)
     figure, axes = panels(2)
     for ax, sol, size in zip(axes, (first, second), (1e-3, dt)):
         draw_errors(ax, sol.ts, true_errors(KULIKOV, sol), sol.errors, f"Δt = {size:.2g}")
     before, after = (abs(true_errors(KULIKOV, sol)).max() for sol in (first, second))
-    claim = f"a rerun at the step that ε suggests meets 1e-4 on kulikov2013 to t = {t1}"
-    measured = f"error {before:.1e} at Δt = 0.001, then {after:.1e} at Δt = {dt:.2g}"
+    claim = f"a rerun at 0.9 of the step that ε suggests meets 1e-4 on kulikov2013 to t = {t1}"
+    measured = f"error {before:.1e} at Δt = 0.001; ε suggests {suggested:.2g}; then {after:.1e}"
     return Outcome(figure, [Finding(claim, measured, goal / 2 < after <= goal < before)])

@@ -8,6 +8,9 @@ from matplotlib.figure import Figure
 import gee_jax as gee
 from gee_jax.problems import Problem
 
+# An estimate follows the error if its misfit is below the first, and loses it above the second.
+FOLLOWS, LOSES = 1 / 3, 2 / 3
+
 
 class Finding(NamedTuple):
     """A statement, our number for it, and whether the number bears it out."""

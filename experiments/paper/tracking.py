@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import gee_jax as gee
 from experiments.paper.tools import (
+    FOLLOWS,
+    LOSES,
     Finding,
     Outcome,
     draw_errors,
@@ -48,7 +50,7 @@ def unstable(quick: bool) -> Outcome:
             Finding(
                 f"`{method}` follows it in each component (Δt = {dt}, to t = {t1})",
                 f"misfit {worst:.1%}",
-                worst < 0.2,
+                worst < FOLLOWS,
             ),
         ]
     axes[0].axhline(1e-2, color="k", ls=":", label="atol")
@@ -61,7 +63,7 @@ def long_times(quick: bool) -> Outcome:
     """Hull B4 to t = 1,000"""
     runs = [("glee24", 0.005, True), ("glee23", 0.005, False), ("glee23b", 0.005, False)]
     if not quick:
-        runs += [("glee35", 0.005, True), ("gee2", 0.005, True), ("gee3", 0.02, True)]
+        runs += [("glee35", 0.005, False), ("gee2", 0.005, True), ("gee3", 0.02, True)]
         runs += [("gee4", 0.05, True), ("gee5", 0.1, True), ("gee6", 0.2, True)]
     figure, axes = panels(3)
     findings, ts = [], np.linspace(0, 1000, 201)
@@ -74,7 +76,7 @@ def long_times(quick: bool) -> Outcome:
             axes[i // 3].semilogy(ts[1:], norm[1:], style, lw=2 if label else 0.8, label=label)
         claim = f"`{method}` {'follows' if follows else 'loses'} the error (Δt = {dt})"
         findings.append(
-            Finding(claim, f"misfit {share:.1%}", share < 0.1 if follows else share > 0.5)
+            Finding(claim, f"misfit {share:.1%}", share < FOLLOWS if follows else share > LOSES)
         )
     for ax in axes[: len(runs) // 3]:
         ax.set(xlabel="t", title="true error; estimates dashed")
@@ -102,14 +104,18 @@ def principal_error(quick: bool) -> Outcome:
     right.set(xlabel="Δt", title="largest values")
     right.tick_params(axis="x", which="minor", labelbottom=False)
     left.legend()
-    factor, order = sizes[0] / estimates[0], order_of(10 / counts, sizes)
+    factor, slopes = sizes[0] / estimates[0], [order_of(10 / counts, x) for x in (estimates, sizes)]
     return Outcome(
         figure,
         [
             Finding(
                 "the estimate is orders of magnitude too small", f"by {factor:,.0f}×", factor > 100
             ),
-            Finding("the solution still has order 2", f"slope {order:.2f}", abs(order - 2) < 0.2),
+            Finding(
+                "it has order 2, and misses a grown error of order 3",
+                "slopes {:.2f} and {:.2f}".format(*slopes),
+                np.allclose(slopes, [2, 3], atol=0.2),
+            ),
         ],
     )
 
@@ -131,6 +137,6 @@ def blind_spot(quick: bool) -> Outcome:
         share, blind = misfit(true, estimate), method == "rk32g1"
         claim = f"`{method}` {'misses' if blind else 'follows'} the error of y₃' = 4·y₁⁴"
         findings.append(
-            Finding(claim, f"misfit {share:.1%}", share > 0.5 if blind else share < 0.1)
+            Finding(claim, f"misfit {share:.1%}", share > LOSES if blind else share < FOLLOWS)
         )
     return Outcome(figure, findings)

@@ -20,15 +20,17 @@ from gee_jax._status import Code, succeeded
 
 MAX_PASSES = 12
 # The first pass is this much looser than the goal, so that it is cheap.
-_PILOT_SCALE = 10.0
+_PILOT_SCALE = 30.0
 _LOOSEST_RTOL = 1e-3
 # Each further pass aims at this share of the tolerance.
-_AIM = 0.5
+_AIM = 0.4
 _LEAST_TIGHTENING, _MOST_TIGHTENING, _AFTER_FAILURE = 0.4, 1e-5, 3e-3
 # Each pass must shorten the longest step, or a blind signal would repeat the same steps.
 _REFINEMENT = 0.8
 _MARGIN = 1.1
-_KINK_ERROR = 5.0
+# A step across a kink errs by a few times its tolerance, and ε misses that. This many are set
+# aside if the controller saw a sign of one, and if not.
+_SEEN_KINK, _UNSEEN_KINK = 5.0, 2.0
 
 
 class _Progress(NamedTuple):
@@ -97,8 +99,7 @@ def _judge(plan: Plan, inputs: Inputs, progress: _Progress, after: Outputs) -> _
     # Rounding inside f is unseen, and is amplified as the local errors were.
     amplification = progress.error / before.report.scale
     noise = unit * (0.5 + amplification / jnp.sqrt(report.last_steps.astype(unit.dtype)))
-    # A step across a kink errs by a few times its tolerance, and ε misses that.
-    hidden = jnp.where(report.rough > 0, _KINK_ERROR * scale, 0)
+    hidden = jnp.where(report.rough > 0, _SEEN_KINK * scale, _UNSEEN_KINK * scale)
     verified = _MARGIN * error + remainder + noise + hidden <= 1
 
     aim = _AIM * jnp.maximum(1 - jnp.nan_to_num(noise), 0.2)
@@ -113,7 +114,8 @@ def _judge(plan: Plan, inputs: Inputs, progress: _Progress, after: Outputs) -> _
     lost = progress.lost + large.astype(scale.dtype)
     # A loose pass may stray to where f fails. A true failure recurs at the same time.
     strayed = (code == int(Code.NOT_FINITE)) | (code == int(Code.STEP_UNDERFLOW))
-    strayed &= ~(abs(after.end.time - before.end.time) <= 1e-3 * after.end.time)
+    recurs = abs(after.end.time - before.end.time) <= 1e-3 * after.end.time
+    strayed &= ~(recurs & (report.passes > 2))
     carried = lanes.size_of(lanes.to_lanes(inputs.setting.error0), scale.dtype) > 0
     carried &= (_MARGIN * error > 1) & (abs(error - progress.error) + discrepancy < 0.01 * error)
     unstable = error / scale > plan.resolution**-0.5

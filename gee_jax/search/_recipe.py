@@ -77,8 +77,8 @@ class Recipe:
     # Effort.
     seed: int = 0
     starts: int = 2048
-    adam_steps: int = 300
-    newton_steps: int = 300
+    adam_steps: int = 150
+    newton_steps: int = 200
 
     # The rank of the candidate to take, after judging the best ones on real problems.
     pick: int = 1

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,17 @@ ROUND_SIZE = 128
 # Gauss-Newton costs far more than Adam, so only the best starts of a round go on to it.
 _REFINED = 8
 _SPREAD = 0.3
+
+
+@contextmanager
+def search_settings() -> Iterator[None]:
+    """float64 and NumPy's promotion rules, in this thread only."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def round_count(recipe: Recipe) -> int:
@@ -50,7 +62,7 @@ def run_rounds(landscape: Landscape, indices: Sequence[int]) -> Iterator[tuple[i
     explore_all, refine_all = (jax.jit(partial(f, landscape)) for f in (_explore_all, _refine_all))
 
     def run(index: int) -> Any:
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        with search_settings():
             starts = jax.device_put(starts_of(landscape, index), devices[index % len(devices)])
             return index, jax.tree.map(np.asarray, refine_all(explore_all(starts)))
 

@@ -16,7 +16,7 @@ from gee_jax.search._polish import Polisher
 from gee_jax.search._recipe import VERSION, Recipe
 from gee_jax.search._residuals import Objective
 from gee_jax.search._result import Candidate, NoMethodFound, SearchResult
-from gee_jax.search._rounds import ROUND_SIZE, round_count, run_rounds, starts_of
+from gee_jax.search._rounds import ROUND_SIZE, round_count, run_rounds, search_settings, starts_of
 
 _FEASIBLE = 1e-9
 _MOST_POLISHED = 64
@@ -49,7 +49,7 @@ def find_method(
     if not (objective is None or callable(objective)):
         raise TypeError(f"objective is {objective!r:.60}. Give a function of the coefficients.")
     candidates = whole_number(candidates, "candidates", 1, _MOST_POLISHED)
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+    with search_settings():
         landscape = Landscape(recipe, objective)
         outcome = _run(landscape, checkpoint, progress)
         best = tuple(itertools.islice(_verified(landscape, outcome), max(candidates, recipe.pick)))
