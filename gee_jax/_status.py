@@ -37,8 +37,8 @@ MESSAGES = {
     Code.OK: "ok",
     Code.EVENT: "ok: an event ended the solve{at}",
     Code.MAX_STEPS: "max_steps is too few: stopped{at}. Raise max_steps, or ask for less accuracy.",
-    Code.STIFF: "the problem looks stiff: stability held the steps small until max_steps ran "
-    "out{at}. These methods are explicit; use an implicit solver, or raise max_steps.",
+    Code.STIFF: "the problem looks stiff: stability held the steps small, and the solve ended"
+    "{at}. These methods are explicit; use an implicit solver, or raise max_steps and lower atol.",
     Code.NOT_FINITE: "the solution is not finite (NaN or infinite) after the step{at}. It blows "
     "up, or f is undefined there, or a fixed step is too large. Check f, or take smaller steps.",
     Code.STEP_UNDERFLOW: "the step size underflowed{at}: the solution blows up or f is singular "

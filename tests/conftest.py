@@ -13,7 +13,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled kernel holds memory mappings, of which a process has a limited number."""
+def _compile_quickly(request):
+    """LLVM's optimiser doubles the tests' time, so only modules that set OPTIMISED run it."""
+    jax.config.update("jax_disable_most_optimizations", not hasattr(request.module, "OPTIMISED"))
     yield
+    # Each compiled kernel holds memory mappings, of which a process has a limited number.
     jax.clear_caches()

@@ -39,7 +39,8 @@ def row(name: str, parameter: str, top: float, count: int, steps: int, dtype: An
         term, times = diffrax.ODETerm(f), map(dtype, (0, 1, 1 / steps))
         return diffrax.diffeqsolve(term, diffrax.Bosh3(), *times, y0, value, throw=False).ys[0]
 
-    peer = jax.jit(harness.sharded(one))
+    split = jax.P("batch")
+    peer = jax.jit(harness.on_devices(jax.vmap(one, (0, None)), (split, jax.P()), split))
     runs = [ours, lambda: peer(values, y0)]
     compile_times = [harness.first_call(run) for run in runs]
     if shutil.which("cc"):

@@ -53,11 +53,10 @@ def first_call(run: Callable[[], Any]) -> float:
     return seconds(run) - seconds(run)
 
 
-def sharded(one: Callable[..., Any]) -> Callable[..., Any]:
-    """`one(row, shared)` over a batch of rows, on all devices."""
+def on_devices(share: Callable[..., Any], in_specs: Any, out_specs: Any) -> Callable[..., Any]:
+    """`share` on each device, along an axis named "batch"."""
     mesh = Mesh(np.array(jax.local_devices()), ("batch",))
-    specs = {"in_specs": (jax.P("batch"), jax.P()), "out_specs": jax.P("batch")}
-    return jax.shard_map(jax.vmap(one, (0, None)), mesh=mesh, check_vma=False, **specs)
+    return jax.shard_map(share, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
 
 
 def as_a_user_has_it(array: np.ndarray) -> Any:

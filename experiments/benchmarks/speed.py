@@ -1,7 +1,9 @@
-"""Time at equal true error, beside Diffrax and SciPy. `--only WORD` picks rows."""
+"""Time at equal true error, beside Diffrax and SciPy. `--only PATTERN` picks rows."""
 
+import re
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -21,18 +23,14 @@ PEERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8()}
 SCIPY_SAMPLE = 16
 
 
-def with_gradient(work: Workload, answers: Callable[[Any, Any], dict[str, Any]]) -> Solver:
-    def loss(args: Any, tolerance: Any) -> Any:
-        found = answers(args, tolerance)
+def with_gradient(answers: Callable[..., dict[str, Any]]) -> Callable[..., Any]:
+    """The answers, and the gradient by the first argument of the first answer's squares."""
+
+    def loss(*inputs: Any) -> Any:
+        found = answers(*inputs)
         return (next(iter(found.values())) ** 2).sum(), found
 
-    compiled = jax.jit(jax.value_and_grad(loss, has_aux=True))
-
-    def run(tolerance: float) -> Any:
-        (_, found), gradient = compiled(work.args, tolerance)
-        return found, gradient
-
-    return run
+    return lambda *inputs: jax.grad(loss, has_aux=True)(*inputs)[::-1]
 
 
 def ours(work: Workload) -> Solver:
@@ -43,7 +41,7 @@ def ours(work: Workload) -> Solver:
         return {"corrected": sol.corrected, "ys": sol.ys}
 
     if work.gradient:
-        return with_gradient(work, answers)
+        return partial(jax.jit(with_gradient(answers)), work.args)
     call = answers if work.over else jax.jit(answers)
     args, y0 = jax.tree.map(harness.as_a_user_has_it, (work.args, work.y0))
     return lambda tolerance: (call(args, tolerance, y0), None)
@@ -66,19 +64,34 @@ def peer(work: Workload, method: Any) -> Solver:
             throw=False,
         ).ys
 
-    def answers(args: Any, tolerance: Any, y0: Any = work.y0) -> dict[str, Any]:
-        if work.over == "args":
-            return {
-                "ys": harness.sharded(lambda row, x: one(x[0], row, x[1]))(args, (y0, tolerance))
-            }
-        if work.over == "y0":
-            return {"ys": harness.sharded(lambda row, x: one(row, *x))(y0, (args, tolerance))}
-        return {"ys": one(y0, args, tolerance)}
+    def answers(args: Any, tolerance: Any, y0: Any) -> dict[str, Any]:
+        axes = (0 if work.over == "y0" else None, 0 if work.over == "args" else None, None)
+        return {"ys": (jax.vmap(one, axes) if work.over else one)(y0, args, tolerance)}
 
     if work.gradient:
-        return with_gradient(work, answers)
-    call, (args, y0) = jax.jit(answers), jax.device_put((work.args, work.y0))
+        return by_device(work, jax.jit(with_gradient(answers)))
+    spec = {name: jax.P("batch") if work.over == name else jax.P() for name in ("args", "y0")}
+    specs = (spec["args"], jax.P(), spec["y0"]), jax.P("batch")
+    call = jax.jit(harness.on_devices(answers, *specs) if work.over else answers)
+    args, y0 = jax.device_put((work.args, work.y0))
     return lambda tolerance: (call(args, tolerance, y0), None)
+
+
+def by_device(work: Workload, call: Callable[..., Any]) -> Solver:
+    """A thread and a share for each device. Diffrax's adjoint fails under `shard_map`."""
+    devices, whole = jax.local_devices(), {"args": work.args, "y0": work.y0}
+    parts = np.array_split(whole[work.over], len(devices))
+    shares = [jax.device_put(whole | {work.over: x}, device) for x, device in zip(parts, devices)]
+    pool, join = ThreadPoolExecutor(len(devices)), np.concatenate if work.over == "args" else sum
+
+    def run(tolerance: float) -> Any:
+        found, gradients = zip(
+            *pool.map(lambda x: jax.device_get(call(x["args"], tolerance, x["y0"])), shares)
+        )
+        ys = np.concatenate([each["ys"] for each in found])
+        return {"ys": ys}, jax.tree.map(lambda *leaves: join(leaves), *gradients)
+
+    return run
 
 
 def scipy_loop(work: Workload, rows: np.ndarray) -> Solver:
@@ -194,10 +207,10 @@ def step_size_sweep(lorenz: Workload) -> str:
 if __name__ == "__main__":
     options = harness.options(__doc__, only="")
     write, works = options.write and not options.only, workloads()
-    chosen = [work for work in works if options.only in work.name]
+    chosen = [work for work in works if re.search(options.only, work.name)]
     lines = [line for work in chosen for line in compare(work, write and work is works[0])]
     head = ["work", "true error, ours / Diffrax", "ours", "Diffrax", "speed-up", "for `ys`"]
     text = harness.markdown([*head, "SciPy loop", "compile, ours / Diffrax"], lines)
-    if options.only in "step sizes":
+    if re.search(options.only, "step sizes"):
         text += "\n\n" + step_size_sweep(works[0])
     harness.publish("speed", text, write)

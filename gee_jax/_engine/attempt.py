@@ -154,10 +154,8 @@ def attempt(system: System, frame: Frame, lane: Lane) -> tuple[Lane, Piece]:
         for slope in trial.reused:
             finite &= jnp.isfinite(lanes.size_of(slope, system.dtype))
         if frame.tables.script is None:
-            error = lax.stop_gradient(
-                control.local_error(system, frame, point.state, stride, trial)
-            )
-            error = control.with_caution(system, still_frame, lane.controller, still_stride, error)
+            error = control.local_error(system, frame, lane.controller, point.state, stride, trial)
+            error = lax.stop_gradient(error)
 
     moved = lane._replace(
         steps=lane.steps + 1,

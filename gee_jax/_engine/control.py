@@ -17,8 +17,8 @@ from gee_jax._series.trees import span_of, trees_of
 _SAFETY = 0.9
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.85, 0.2
 _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2
-# In a step, ε may change by this many tolerances, and by this many times its own size.
-_FREE_SWING, _STABLE_SWING = 5.0, 1.5
+# In a step, ε may change by the tolerance and by this many times its own size.
+_STABLE_SWING = 1.5
 # On a smooth problem, a step seldom misses its tolerance by this factor.
 _ROUGH_ERROR = 4.0
 _CAUTION = 1000.0
@@ -165,7 +165,14 @@ def start_controller(system: System, frame: Frame, dt: Array) -> Controller:
     return Controller(dt, jnp.zeros(dt.shape, jnp.float32), zero == 0, zero, zero)
 
 
-def local_error(system: System, frame: Frame, state: Sample, stride: Stride, trial: Trial) -> Array:
+def local_error(
+    system: System,
+    frame: Frame,
+    controller: Controller,
+    state: Sample,
+    stride: Stride,
+    trial: Trial,
+) -> Array:
     """The signal in units of the tolerance: a step passes when this is at most 1."""
     sizes = [jnp.maximum(abs(a), abs(b)) for a, b in zip(state.ys, trial.state.ys)]
     units = [system.tuning.fence(1 / a) for a in allowances(system, frame, sizes)]
@@ -177,22 +184,14 @@ def local_error(system: System, frame: Frame, state: Sample, stride: Stride, tri
     if system.plan.signal == "increment":
         return weighed(trial.change)
     signal = weighed(trial.slopes.combine(np.asarray(method.embedded), stride.size))
-    # The signal is made to ignore ε, so it cannot tell when the step is unstable for ε.
-    swing = weighed(trial.change) / (_FREE_SWING + _STABLE_SWING * weighed(state.errors))
-    return jnp.maximum(signal, swing**method.order)
-
-
-def with_caution(
-    system: System, frame: Frame, controller: Controller, stride: Stride, error: Array
-) -> Array:
-    """The error, magnified where f may not be smooth.
-
-    Across a jump, the signal understates the error and ε misses it. Closing in on the jump takes
-    few steps, and makes that error negligible.
-    """
+    # Across a jump, the signal understates the error and ε misses it. Closing in on the jump takes
+    # few steps, and makes that error negligible.
     floor = jnp.maximum(frame.setting.control.dt_min, smallest_step(system, frame, stride.end))
     rough = (stride.start < controller.rough_until) & (stride.size > 8 * floor)
-    return jnp.where(rough, _CAUTION * error, error)
+    # The signal is made to ignore ε, so it cannot tell when the step is unstable for ε.
+    swing = weighed(trial.change) / (1 + _STABLE_SWING * weighed(state.errors))
+    unstable = jnp.minimum(swing**method.order, _ROUGH_ERROR)
+    return jnp.maximum(jnp.where(rough, _CAUTION * signal, signal), unstable)
 
 
 def judge(

@@ -16,6 +16,7 @@ from gee_jax._status import Code, succeeded
 # ε counts as being as large as the solution from this share of its peak.
 LARGE_SHARE = 0.5
 _POWER_ITERATIONS = 8
+_MANY_STEPS = 200
 # Steps past this share of the stability interval were set by stability, not by accuracy.
 _STIFF_SHARE = 0.3
 
@@ -50,14 +51,18 @@ def report_of(system: System, frame: Frame, lane: Lane, root: Any) -> Report:
         tolerance, longest = setting.control, lane.controller.longest
         scale, dt_max = lanes.widen((tolerance.scale, tolerance.dt_max), len(zero))
         exhausted = code == int(Code.MAX_STEPS)
-        stiff = lanes.if_any(exhausted, lambda: _looks_stiff(system, frame, lane), exhausted)
-        evals += exhausted.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
         lost = large > lanes.largest(tolerance.atol, system.dtype)
+        # At the edge of stability y itself may blow up, while y + ε stays on course.
+        derailed = lost & ~done & (lane.steps > _MANY_STEPS)
+        suspect = (exhausted & ~lost) | derailed
+        dt = jnp.where(lost, lane.point.time / lane.steps.astype(system.dtype), lane.controller.dt)
+        stiff = lanes.if_any(suspect, lambda: _looks_stiff(system, frame, lane, dt), suspect)
+        evals += suspect.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
         held = (code == int(Code.STEP_UNDERFLOW)) & (lane.controller.dt <= tolerance.dt_min)
         code = first_code(
             (zero > 0 if lane.blur is None else lane.blur > 1, Code.TIME_RESOLUTION),
             ((done | exhausted) & _below_rounding(system, frame, lane), Code.ROUNDING_FLOOR),
-            (exhausted & stiff & ~lost, Code.STIFF),
+            (suspect & stiff, Code.STIFF),
             (held, Code.DT_MIN),
             ((done | exhausted) & lost, Code.LARGE_ERROR),
             otherwise=code,
@@ -109,12 +114,12 @@ def _below_rounding(system: System, frame: Frame, lane: Lane) -> Array:
     return lanes.largest([*shortfalls, at_peak], system.dtype) > 0
 
 
-def _looks_stiff(system: System, frame: Frame, lane: Lane) -> Array:
+def _looks_stiff(system: System, frame: Frame, lane: Lane, dt: Array) -> Array:
     """Whether the step sits near the edge of stability for the Jacobian's dominant eigenvalue."""
     y = list(map(jnp.add, *lane.point.state))
     t = frame.within_span(frame.true_time(lane.point.time))
     nudge = system.plan.resolution**0.5 * jnp.maximum(
-        lanes.size_of(y, system.dtype), 1e-6 * lane.peak
+        lanes.size_of(y, system.dtype), 1e-6 * (lane.peak - lane.peak_error)
     )
     base = system.slope(frame, t, y)
 
@@ -136,4 +141,4 @@ def _looks_stiff(system: System, frame: Frame, lane: Lane) -> Array:
     _, eigenvalue = lax.fori_loop(0, _POWER_ITERATIONS, power_step, (start, jnp.zeros_like(t)))
     method = system.plan.method
     interval = stability_interval(stability_polynomial(method.A, method.U, method.B), -1)
-    return -eigenvalue * frame.setting.direction * lane.controller.dt > _STIFF_SHARE * interval
+    return -eigenvalue * frame.setting.direction * dt > _STIFF_SHARE * interval

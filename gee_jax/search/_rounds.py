@@ -57,17 +57,27 @@ def _refine_all(landscape: Landscape, x: jax.Array) -> Outcome:
 
 def run_rounds(landscape: Landscape, indices: Sequence[int]) -> Iterator[tuple[int, Outcome]]:
     """Each round's outcome in turn. Rounds run side by side on all devices, or all cores."""
-    devices = jax.local_devices()
+    devices = jax.local_devices()[: len(indices)]
     workers = max(len(devices), usable_cores() if jax.default_backend() == "cpu" else 1)
-    explore_all, refine_all = (jax.jit(partial(f, landscape)) for f in (_explore_all, _refine_all))
+    starts = starts_of(landscape, 0)
+
+    def compiled(phase: Any, x: np.ndarray, device: Any) -> Any:
+        with search_settings():
+            return jax.jit(partial(phase, landscape)).lower(jax.device_put(x, device)).compile()
 
     def run(index: int) -> Any:
+        device = devices[index % len(devices)]
         with search_settings():
-            starts = jax.device_put(starts_of(landscape, index), devices[index % len(devices)])
-            return index, jax.tree.map(np.asarray, refine_all(explore_all(starts)))
+            x = jax.device_put(starts_of(landscape, index), device)
+            for phase in phases[device]:
+                x = phase.result()(x)
+            return index, jax.tree.map(np.asarray, x)
 
     pool = ThreadPoolExecutor(workers)
     try:
+        # Compiling takes as long as a small search, so both phases compile at once.
+        inputs = {_explore_all: starts, _refine_all: starts[:_REFINED]}
+        phases = {d: [pool.submit(compiled, *each, d) for each in inputs.items()] for d in devices}
         yield from pool.map(run, indices)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -82,6 +82,7 @@ def test_new_values_do_not_recompile(caplog):
             method=CHEAP,
         )
 
+    jax.clear_caches()
     with jax.log_compiles():
         run(1.0)
         assert "Compiling" in caplog.text

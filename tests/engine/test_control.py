@@ -81,7 +81,7 @@ def test_stop_save_time_and_end_coincide(control):
         method=CHEAP,
     )
     np.testing.assert_allclose(sol.corrected, np.exp([0, 1, 1, -2]), atol=1e-7)
-    assert sol.stats.rejected <= 2 * sol.stats.passes
+    assert sol.stats.rejected <= 4 * sol.stats.passes  # Closing in on a jump takes dozens.
 
 
 def test_a_trial_step_that_makes_f_nan_is_rejected_and_gradients_stay_finite():
@@ -212,3 +212,27 @@ def test_values_not_reached_are_nan():
     assert (
         np.isfinite(sol.ys[0]).all() and np.isnan(sol.ys[1]).all() and np.isnan(sol.errors[1]).all()
     )
+
+
+@pytest.mark.parametrize("atol", [1e-6, 1e-10])
+def test_robertson_looks_stiff(atol):
+    def f(t, y, args):
+        gain, loss = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return jnp.array([-gain, gain - loss, loss])
+
+    steps = gee.LocalTol(1e-6, atol)
+    sol = gee.solve(f, (0, 1e4), np.array([1.0, 0, 0]), steps=steps, throw=False)
+    assert sol.status.code == gee.Code.STIFF
+
+
+def test_a_large_error_does_not_collapse_the_step_on_an_eccentric_orbit():
+    problem, tolerances = get_problem("detest_d5"), 10.0 ** -np.arange(3, 10)
+    steps = [
+        int(
+            gee.solve(
+                problem.f, (0, 20), problem.y0, steps=gee.LocalTol(x, x), throw=False
+            ).stats.steps
+        )
+        for x in tolerances
+    ]
+    assert steps == sorted(steps) and steps[-1] < 600

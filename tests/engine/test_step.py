@@ -9,6 +9,7 @@ import gee_jax as gee
 from gee_jax.problems import get_problem
 from tests.helpers import CHEAP, ROOT, decay, misfit, oscillator, reference, slope, wave
 
+OPTIMISED = True
 PETSC = json.loads((ROOT / "tests/data/petsc-glee.json").read_text())["runs"]
 
 
@@ -23,7 +24,7 @@ def test_agrees_with_petsc(run):
 @pytest.mark.parametrize("name", gee.list_methods())
 def test_y_has_order_p_and_corrected_one_more(name):
     order, problem = gee.get_method(name).order, get_problem("kepler")
-    counts = np.array([2, 3, 4]) * {2: 2000, 3: 500, 4: 150, 5: 60}.get(order, 25)
+    counts = np.array([2, 3, 4]) * {2: 2000, 3: 500, 4: 150, 5: 60}.get(order, 45)
     sols = gee.solve_batch(
         problem.f,
         (0, 2),
