@@ -4,6 +4,7 @@ import codecs
 import difflib
 import os
 import secrets
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +39,9 @@ def read_text(path: PathLike, limit: int) -> str:
     except UnicodeDecodeError:
         # Numbers and keys are ASCII, so a wrong guess can only garble a label.
         text = data.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            advice = f"{path} is not UTF-8, and was read as Windows-1252. Check its labels."
+            warnings.warn(advice, UnicodeWarning, stacklevel=2)
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -106,7 +110,7 @@ def check_keys(
 
 def check_version(found: Any, newest: int, what: str) -> None:
     """Refuse a format version that this release does not know."""
-    if isinstance(found, bool) or found not in range(1, newest + 1):
+    if str(found).removesuffix(".0") not in map(str, range(1, newest + 1)):
         raise ValueError(
             f"{what} has format version {found}, and this release reads versions up to {newest}. "
             "Upgrade gee-jax, or correct 'version'."

@@ -45,7 +45,8 @@ MESSAGES = {
     "there. End the span earlier, or list a discontinuity in stops.",
     Code.DT_MIN: "the tolerance needs a step below dt_min{at}. Lower dt_min, or loosen it.",
     Code.LARGE_ERROR: "the error has grown as large as the solution itself, as in chaos or "
-    "instability, or where the solution blows up. It ended{at}. Tighten the tolerance, take smaller steps, or shorten the span.",
+    "instability, or where the solution blows up. It ended{at}. Tighten the tolerance, take "
+    "smaller steps, or shorten the span.",
     Code.ROUNDING_FLOOR: "the tolerance is below the rounding floor of the state's precision. "
     f"Loosen rtol and atol, or, in float32, {_FLOAT64}.",
     Code.CHAOS: "errors grow too fast (chaos or instability) for any steps within the precision "

@@ -83,7 +83,7 @@ def error(sol: Solution, ax: Axes | None = None, *, exact: Any = None) -> Axes:
 
 
 def sweep(sols: Solution, x: Any = None, y: Any = None, ax: Axes | None = None) -> Axes:
-    """Each trajectory's largest error against `x`, or as a map over `x` and `y`. Failures are red.
+    """Each trajectory's largest error against `x`, or over `x` and `y`. Failures are red.
 
     `x` and `y` have a value for each trajectory. By default `x` is its number.
     """

@@ -25,7 +25,9 @@ SAVED_TIMES = 10
 
 
 def scipy_solve(problem: Problem, f: Any, ts: np.ndarray, method: str, tolerance: float) -> Any:
-    return solve_ivp(f, problem.t_span, problem.y0, method, ts, rtol=tolerance, atol=tolerance).y.T
+    """NaN where it failed, which counts as above the tolerance."""
+    sol = solve_ivp(f, problem.t_span, problem.y0, method, ts, rtol=tolerance, atol=tolerance)
+    return sol.y.T if sol.success else np.full((len(ts), problem.y0.size), np.nan)
 
 
 def tsit5(problem: Problem, ts: np.ndarray, tolerances: np.ndarray) -> tuple[Any, Any]:
@@ -103,7 +105,7 @@ def report(results: dict[str, np.ndarray]) -> str:
         [name, f"{(~(x <= 1)).sum()} of {x.size}", f"{np.nanmedian(x):.2g}", f"{np.nanmax(x):.2g}"]
         for name, x in ((name, results[name]) for name in solvers)
     ]
-    head = ["solver", "true error above the tolerance", "median error / tolerance", "largest"]
+    head = ["solver", "above the tolerance, or failed", "median error / tolerance", "largest"]
     misfit, ok = results["misfit"], results["ok"]
     figures = {
         "`GlobalTol` is `ok`": f"{ok.sum()} of {ok.size}",

@@ -32,9 +32,8 @@ def measure(count: int, steps: int) -> None:
     seconds, size = min(run() for _ in range(2 if count > 10**6 else 5))
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    print(
-        f"{count:,}|{steps:,}|{seconds:.2f} s|{(size + rho.nbytes) / 1e9:.2f} GB|{peak / 1e9:.2f} GB"
-    )
+    memory = (f"{amount / 1e9:.2f} GB" for amount in (size + rho.nbytes, peak))
+    print(f"{count:,}", f"{steps:,}", f"{seconds:.2f} s", *memory, sep="|")
 
 
 if __name__ == "__main__" and len(sys.argv) == 3:

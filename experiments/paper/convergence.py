@@ -103,12 +103,12 @@ def all_strategies(quick: bool) -> Outcome:
         "Zadunaisky": strategies.zadunaisky,
         "Prince's triple": strategies.prince_triple,
         "extrapolation": partial(gee.solve, method=strategies.extrapolation(*KUTTA)),
-        **{name: partial(gee.solve, method=name) for name in ("rk32g1", "glee35", "gee3", "gee5")},
+        **{name: partial(gee.solve, method=name) for name in ("rk32g1", "glee35", "gee3", "gee6")},
     }
     figure, (left, right) = panels(2, width=4.2)
     findings = []
     for name, solver in list(solvers.items())[: 3 if quick else None]:
-        counts = np.array([160] if quick else [20, 40, 80, 160]) // (2 if name == "gee5" else 1)
+        counts = np.array([160] if quick else [20, 40, 80, 160]) // (4 if name == "gee6" else 1)
         sols = [solver(problem.f, (0, 5), problem.y0, steps=gee.FixedStep(n=n)) for n in counts]
         evals = [int(sol.stats.evals) for sol in sols]
         shares = [misfit(true_errors(problem, sol), sol.errors) for sol in sols]

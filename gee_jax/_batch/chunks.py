@@ -1,4 +1,4 @@
-"""A batch solved chunk by chunk from the host: on all cores of a CPU, or through a device too small.
+"""A batch solved chunk by chunk from the host: on all cores of a CPU, or on too small a device.
 
 XLA runs a loop on one core, and JAX shows a CPU as one device. Threads that each call the compiled
 solver use the other cores, with no flag to set before JAX starts.

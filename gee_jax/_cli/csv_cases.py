@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee_jax._cli.columns import LABEL, meaning_of
+from gee_jax._cli.columns import LABEL, meaning_of, unknown
 from gee_jax._files import read_text
 
 MAX_BYTES = 1 << 27
 _DELIMITERS = ";\t,|"
 # The header stands within this many rows of the top, empty ones aside.
 _TOP_ROWS = 50
+_SUMMARIES = frozenset(("total", "totals", "grand total", "sum"))
 _NUMERIC = re.compile(r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?", re.ASCII)
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))")
 
@@ -122,6 +123,11 @@ def read_csv(path: str, parameters: Collection[str]) -> list[Column]:
                     "or delete the column. Decimal commas need semicolons between the cells."
                 )
         row.cells.extend([""] * (len(header.cells) - len(row.cells)))
+    if len(rows) > 1 and (sums := _SUMMARIES.intersection(map(str.casefold, rows[-1].cells))):
+        raise ValueError(
+            f"row {rows[-1].number} is labelled {min(sums)!r}, like a sum of the others. Delete "
+            "it, or give it another label if it is a case."
+        )
     numeric = [i for i, heading in named.items() if meaning_of(heading, parameters) != LABEL]
     cells = [_bare(row.cells[i]) for row in rows for i in numeric]
     mark = _decimal_mark(cells, delimiter == ";" and len(header.cells) > 1)
@@ -130,7 +136,10 @@ def read_csv(path: str, parameters: Collection[str]) -> list[Column]:
         try:
             return _number(_bare(row.cells[i]), mark) if i in numeric else row.cells[i]
         except ValueError as error:
-            raise ValueError(f"row {row.number}, column {i + 1} ({named[i]}) {error}") from None
+            problem = f"row {row.number}, column {i + 1} ({named[i]}) {error}"
+            if not meaning_of(named[i], parameters):
+                problem += f" Also, {unknown(named[i], parameters)}"
+            raise ValueError(problem) from None
 
     return [
         Column(name, f"row {header.number}, column {i + 1}", np.array([value(r, i) for r in rows]))

@@ -7,8 +7,10 @@ import re
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import Any
 
 from gee_jax._cli import methods, search, solve
 from gee_jax._version import __version__
@@ -33,6 +35,10 @@ def _negatives_as_values(arguments: Sequence[str]) -> list[str]:
     return [f" {a}" if re.match(r"-\.?\d", a) else a for a in arguments]
 
 
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"gee-jax: warning: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -42,7 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _negatives_as_values(sys.argv[1:] if arguments is None else arguments)
     )
     try:
-        with ExitStack() as stack:
+        with ExitStack() as stack, warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             if threading.current_thread() is threading.main_thread():
                 # So that `kill` also removes a partly written file.
                 previous = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -48,7 +48,7 @@ class Verdict(NamedTuple):
 
 
 def fixed_stride(frame: Frame, start: Array, steps: Array) -> Stride:
-    """The next of the steps laid down beforehand. Times come from the count, so they never drift."""
+    """The next of the steps laid down beforehand. Times come from the count, and never drift."""
     spacing, final = frame.setting.control, steps + 1 >= frame.setting.control.n
     if spacing.dt is None:
         mark = lanes.look_up(frame.tables.marks, frame.rows, steps + 1)

@@ -11,7 +11,7 @@ from gee_jax._engine.system import Frame, System
 
 
 def crossings(plan: Plan, before: Arrays, after: Arrays) -> Arrays:
-    """Whether each event function has reached zero in its direction. Leaving zero does not count."""
+    """Whether each event function has reached zero in its direction. Leaving zero is no event."""
     return [
         ((a < 0) & (b >= 0) & (direction >= 0)) | ((a > 0) & (b <= 0) & (direction <= 0))
         for direction, a, b in zip(plan.directions, before, after)

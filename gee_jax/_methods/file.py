@@ -48,7 +48,8 @@ def read_fields(path: PathLike) -> dict[str, Any]:
             raise ValueError(f"stages is {stages}, but A has {len(fields['A'])} rows. Correct it.")
     del fields["version"]
     fields["source"] = _plain(fields.get("source", ""))
-    return {"name": Path(path).stem, "gamma": 0, "form": "y-eps", "decoupling": "BU"} | fields
+    fields["name"] = fields.get("name") or Path(path).stem
+    return {"gamma": 0, "form": "y-eps", "decoupling": "BU"} | fields
 
 
 class _Digits(str):

@@ -64,11 +64,18 @@ def test_any_floats_survive(tmp_path_factory, values, german):
         ("y0[7]\n1\n", "y0 has 3 components"),
         ("1,2\n3,4\n", "no header"),
         ("rho\n", "no cases"),
+        ("label,rho\na,1\nb,2\nTotal,3\n", "row 4 is labelled 'total'"),
+        ("rho,remarks\n1,fine\n", "'remarks' is no parameter"),
     ],
 )
 def test_a_bad_cell_is_named(text, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         read_text(tmp_path, text)
+
+
+def test_a_guessed_code_page_is_announced(tmp_path):
+    with pytest.warns(UnicodeWarning, match="Windows-1252"):
+        read_text(tmp_path, "label,rho\né,1\n", "cp1252")
 
 
 def test_numpy_files(tmp_path):

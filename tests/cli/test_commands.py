@@ -30,7 +30,8 @@ def test_check_fails_on_a_false_claim(command):
 def test_sweep_of_a_users_model(command):
     Path("model.py").write_text(DECAY)
     status, output = command(
-        f"solve model.py:f --y0 -1,2 --t-span 0 1 --sweep k=0.1:2:7:log --sweep y0[1]=3,4 {QUICK} --save 3 --out r.npz --plot r.svg"
+        f"solve model.py:f --y0 -1,2 --t-span 0 1 --sweep k=0.1:2:7:log --sweep y0[1]=3,4 "
+        f"{QUICK} --save 3 --out r.npz --plot r.svg"
     )
     assert (
         status == 0 and "14 trajectories, 14 ok" in output and "<svg" in Path("r.svg").read_text()

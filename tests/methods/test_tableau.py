@@ -43,7 +43,11 @@ def test_numbers_survive_as_text(number):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_encodings_decimals_and_integers(encoding, tmp_path):
-    fields = FIELDS | {"A": [[0, 0, 0], [1, 0, 0], [0.25, "0.25", 0]], "source": "é"}
+    fields = FIELDS | {
+        "A": [[0, 0, 0], [1, 0, 0], [0.25, "0.25", 0]],
+        "source": "é",
+        "version": 1.0,
+    }
     text = json.dumps(fields, indent=1, ensure_ascii=False).replace("\n", "\r\n")
     assert gee.get_method(written(tmp_path, text, encoding)) == gee.get_method("glee23")
 
