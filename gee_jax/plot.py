@@ -92,7 +92,7 @@ def sweep(sols: Solution, x: Any = None, y: Any = None, ax: Axes | None = None) 
     for name, values in (("x", x), ("y", x if y is None else y)):
         if np.size(values) != ok.size:
             raise ValueError(
-                f"{name} has {np.size(values)} values for {ok.size} trajectories. Give one for each."
+                f"{name} has {np.size(values)} values for {ok.size} trajectories. Give one each."
             )
     flat = [np.abs(np.asarray(e)).reshape(ok.size, -1) for e in jax.tree.leaves(sols.errors)]
     size = np.fmax.reduce(np.concatenate(flat, axis=1), axis=1)

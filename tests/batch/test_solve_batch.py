@@ -70,7 +70,7 @@ def test_a_blow_up_is_marked_and_disturbs_no_other(steps):
     assert np.isnan(sols.ys[~sols.ok]).all()
 
 
-def test_new_values_do_not_recompile(caplog):
+def test_new_values_do_not_recompile(caplog, request):
     def run(scale):
         steps = gee.LocalTol(1e-6 * scale, 1e-6)
         return gee.solve_batch(
@@ -83,11 +83,13 @@ def test_new_values_do_not_recompile(caplog):
         )
 
     jax.clear_caches()
-    with jax.log_compiles():
-        run(1.0)
-        assert "Compiling" in caplog.text
-        caplog.clear()
-        sols = run(2.0)
+    # The context manager would not reach the threads that solve the chunks.
+    jax.config.update("jax_log_compiles", True)
+    request.addfinalizer(lambda: jax.config.update("jax_log_compiles", False))
+    run(1.0)
+    assert "Compiling" in caplog.text
+    caplog.clear()
+    sols = run(2.0)
     assert "Compiling" not in caplog.text
     assert sols.ys[7, 0] == pytest.approx(2 * np.exp(-4), abs=1e-4)
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from nodepy import rooted_trees
 from nodepy import runge_kutta_method as rk
 
 from gee_jax._methods.exact import attained_order
@@ -28,7 +29,14 @@ def test_runge_kutta_parts_agree_with_nodepy(name):
     phi = conditions.stage_weights(A, order + 1)
     assert abs(conditions.order_residuals(b, phi, order)).max() < 1e-9
     norm = np.linalg.norm(conditions.error_coefficients(b, phi, order + 1))
-    assert norm == pytest.approx(float(method.principal_error_norm(tol=1e-11)), rel=1e-6)
+    # NodePy's own error norm fails from Python 3.13, so its formulas are evaluated here.
+    names = {"A": A, "b": b, "c": A.sum(axis=1), "e": np.ones(len(b)), "dot": np.dot, "np": np}
+    theirs = [
+        (eval(rk.elementary_weight_str(tree), names) - 1 / int(tree.density()))
+        / int(tree.symmetry())
+        for tree in rooted_trees.list_trees(order + 1)
+    ]
+    assert norm == pytest.approx(np.linalg.norm(theirs), rel=1e-6)
     twice = stability.stability_polynomial(
         np.kron(np.eye(2), A), np.kron(np.eye(2), np.ones((len(b), 1))), np.kron(np.eye(2), b)
     )
