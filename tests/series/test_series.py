@@ -32,9 +32,8 @@ def test_runge_kutta_parts_agree_with_nodepy(name):
     # NodePy's own error norm fails from Python 3.13, so its formulas are evaluated here.
     names = {"A": A, "b": b, "c": A.sum(axis=1), "e": np.ones(len(b)), "dot": np.dot, "np": np}
     theirs = [
-        (eval(rk.elementary_weight_str(tree), names) - 1 / int(tree.density()))
-        / int(tree.symmetry())
-        for tree in rooted_trees.list_trees(order + 1)
+        (eval(rk.elementary_weight_str(t), names) - 1 / int(t.density())) / int(t.symmetry())
+        for t in rooted_trees.list_trees(order + 1)
     ]
     assert norm == pytest.approx(np.linalg.norm(theirs), rel=1e-6)
     twice = stability.stability_polynomial(
