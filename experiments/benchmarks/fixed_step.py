@@ -8,6 +8,7 @@ import harness
 import jax
 import numpy as np
 from c_loop import c_sweep
+from workloads import with_parameter
 
 import gee_jax as gee
 from gee_jax.problems import get_problem
@@ -26,8 +27,7 @@ def row(name: str, parameter: str, top: float, count: int, steps: int, dtype: An
     problem = get_problem(name)
     y0, values = problem.y0.astype(dtype), np.linspace(0, top, count, dtype=dtype)
 
-    def f(t: Any, y: Any, value: Any) -> Any:
-        return problem.f(t, y, problem.args | {parameter: value})
+    f = with_parameter(name, parameter)
 
     def ours(values: Any = harness.as_a_user_has_it(values)) -> Any:  # noqa: B008
         fixed = gee.FixedStep(n=steps)

@@ -4,7 +4,6 @@ Importing it turns on float64 and shows each CPU core as a device, which the pee
 """
 
 import argparse
-import os
 import platform
 import re
 import time
@@ -17,7 +16,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from gee_jax._cores import usable_cores
+from gee_jax._files import write_text
+from gee_jax._text import table
+
+CORES = usable_cores()
 DOCS = Path(__file__).parents[2] / "docs"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", CORES)
@@ -77,7 +80,7 @@ def hardware() -> str:
 
 def markdown(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """A table."""
-    return "\n".join(f"| {' | '.join(map(str, r))} |" for r in [head, ["---"] * len(head), *rows])
+    return table(head, rows, markdown=True)
 
 
 def duration(value: float) -> str:
@@ -98,6 +101,4 @@ def publish(name: str, text: str, write: bool) -> None:
     if not found:
         before, _, after = before.partition(end)
         after = end + after
-    partial = page.with_suffix(".partial")
-    partial.write_text(f"{before}{mark}\n{text}\n\n{after[after.index('<!--') :]}")
-    partial.replace(page)
+    write_text(page, f"{before}{mark}\n{text}\n\n{after[after.index('<!--') :]}")

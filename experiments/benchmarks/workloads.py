@@ -25,7 +25,8 @@ class Workload:
     gradient: bool = False
 
 
-def _with_parameter(name: str, parameter: str) -> Callable[..., Any]:
+def with_parameter(name: str, parameter: str) -> Callable[..., Any]:
+    """A built-in problem's f, with one of its parameters as args."""
     problem = get_problem(name)
     return lambda t, y, value: problem.f(t, y, problem.args | {parameter: value})
 
@@ -43,7 +44,7 @@ def _mlp(t: Any, y: Any, layers: Any) -> Any:
 def workloads() -> list[Workload]:
     """All of them, from one seed."""
     random = np.random.default_rng(0)
-    lorenz, start = _with_parameter("lorenz", "rho"), np.array([1.0, 0, 0])
+    lorenz, start = with_parameter("lorenz", "rho"), np.array([1.0, 0, 0])
     rho = np.linspace(0, 21, 16_384)
     mu = random.permutation(np.geomspace(0.1, 30, 4096))
     e = random.uniform(0, 0.95, 4096)
@@ -53,7 +54,7 @@ def workloads() -> list[Workload]:
         (random.normal(size=(m, n)) * 1.5 / n**0.5, random.normal(size=m) * 0.1)
         for n, m in ((4, 64), (64, 64), (64, 4))
     ]
-    van_der_pol, ring = _with_parameter("van_der_pol", "mu"), _with_parameter("lorenz96", "forcing")
+    van_der_pol, ring = with_parameter("van_der_pol", "mu"), with_parameter("lorenz96", "forcing")
     return [
         Workload("Lorenz sweep, 16,384", lorenz, 1, start, rho, "args", (1e-6, 1e-9)),
         Workload("Van der Pol, 4,096", van_der_pol, 20, np.array([2.0, 0]), mu, "args"),

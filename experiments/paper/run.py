@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 
 from experiments.paper import convergence, stepping, tracking
+from gee_jax._files import write_text
 
 DOCS = Path(__file__).parents[2] / "docs"
 EXPERIMENTS = [
@@ -35,11 +36,10 @@ def main() -> int:
         sections.append("\n".join([title, "| claim | measured |", "| --- | --- |", *rows]))
         failures += sum(not finding.holds for finding in findings)
         print(sections[-1], end="\n\n", flush=True)
-    page, partial = DOCS / "paper.md", DOCS / "paper.partial"
+    page = DOCS / "paper.md"
     results = "\n\n".join(["<!-- results -->", *sections, "<!-- end of results -->"])
     pattern = re.compile("<!-- results -->.*<!-- end of results -->", re.S)
-    partial.write_text(pattern.sub(lambda _: results, page.read_text()))
-    partial.replace(page)
+    write_text(page, pattern.sub(lambda _: results, page.read_text()))
     print(f"{failures} claims failed")
     return int(failures > 0)
 
