@@ -31,6 +31,7 @@ class Code(enum.IntEnum):
     BAD_SPAN = 14
     BAD_STEPS = 15
     BAD_SAVE_AT = 16
+    INTERRUPTED = 17
 
 
 MESSAGES = {
@@ -62,6 +63,7 @@ MESSAGES = {
     Code.BAD_STEPS: "steps is invalid. Tolerances (rtol, atol), step sizes (dt) and counts must be "
     "positive and finite, and a Grid must run in order from t0 to t1.",
     Code.BAD_SAVE_AT: "save_at is not sorted from t0 to t1, or lies outside t_span. Correct it.",
+    Code.INTERRUPTED: "the solve was interrupted, as by Ctrl-C. Run it again.",
 }
 
 

@@ -1,6 +1,7 @@
 """Compiles and calls sweep.c."""
 
 import ctypes
+import os
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -9,6 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import gee_jax as gee
+
+# OpenMP's idle threads would spin, and take the cores from whatever is timed next.
+os.environ["OMP_WAIT_POLICY"] = "passive"
 
 
 def _braces(array: np.ndarray) -> str:

@@ -51,10 +51,10 @@ def row(name: str, parameter: str, top: float, count: int, steps: int, dtype: An
     c = min(in_c, default=np.nan)
     return [
         f"{name}, {count:,} × {steps:,}, {dtype.__name__}",
-        *(f"{ns:.1f}" if ns < 100 else f"{ns:.0f}" for ns in (mine, theirs, c)),
+        *(f"{ns:.3g}" for ns in (mine, theirs, c)),
         f"{theirs / mine:.1f}×",
         f"{mine / c:.2f}×",
-        "{:.1f} s / {:.1f} s".format(*compile_times),
+        "{:.2f} s / {:.2f} s".format(*compile_times),
     ]
 
 
@@ -62,4 +62,4 @@ if __name__ == "__main__":
     write = harness.options(__doc__).write
     head = ["trajectories × steps", "ours, ns", "Bosh3, ns", "C, ns", "speed-up", "time over C's"]
     rows = [row(*sweep) for sweep in SWEEPS]
-    harness.publish("fixed", harness.markdown([*head, "compile, ours / Diffrax"], rows), write)
+    harness.publish("fixed", harness.markdown([*head, "first call, ours / Diffrax"], rows), write)

@@ -67,6 +67,11 @@ def as_a_user_has_it(array: np.ndarray) -> Any:
     return jax.device_put(array, jax.devices()[0] if jax.default_backend() == "cpu" else None)
 
 
+def one_cpu() -> Mesh | None:
+    """On a CPU, a mesh of the one device that JAX shows with no flag set."""
+    return Mesh(np.array(jax.devices()[:1]), ("batch",)) if jax.default_backend() == "cpu" else None
+
+
 def hardware() -> str:
     """The machine and the versions."""
     info = Path("/proc/cpuinfo")
@@ -74,7 +79,8 @@ def hardware() -> str:
     machine = f"{model[1] if model else platform.processor()}, {CORES} cores"
     if jax.default_backend() != "cpu":
         machine = f"{jax.local_device_count()} × {jax.devices()[0].device_kind} ({machine})"
-    versions = f"JAX {jax.__version__}, Diffrax {version('diffrax')}, SciPy {version('scipy')}"
+    names = ("JAX", "llvmlite", "Diffrax", "SciPy")
+    versions = ", ".join(f"{name} {version(name)}" for name in names)
     return f"{machine}; Python {platform.python_version()}, {versions}"
 
 
@@ -90,13 +96,13 @@ def duration(value: float) -> str:
 
 
 def publish(name: str, text: str, write: bool) -> None:
-    """Print the results, and with `write` replace the manual's for this backend and JAX release."""
+    """Print the results, and with `write` replace the manual's for this kind of device."""
     text = f"{hardware()}:\n\n{text}"
     print(text, flush=True)
     if not write:
         return
     page, end = DOCS / "benchmarks.md", f"<!-- end of {name} -->"
-    mark = f"<!-- {name}: {jax.default_backend()}, JAX {jax.__version__.rpartition('.')[0]} -->"
+    mark = f"<!-- {name}: {jax.default_backend()} -->"
     before, found, after = page.read_text().partition(mark)
     if not found:
         before, _, after = before.partition(end)

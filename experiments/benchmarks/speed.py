@@ -1,7 +1,8 @@
-"""Time at equal true error, beside Diffrax and SciPy. `--only PATTERN` picks rows."""
+"""Time at equal true error, beside Diffrax, heyoka and SciPy. `--only PATTERN` picks rows."""
 
 import re
 import sys
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,6 +17,11 @@ from scipy.integrate import solve_ivp
 from workloads import Workload, workloads
 
 import gee_jax as gee
+
+try:
+    import taylor
+except ImportError:  # heyoka has wheels for Linux only.
+    taylor = None
 
 # A solver takes a tolerance. It returns its answers by name, and any gradient.
 Solver = Callable[[float], Any]
@@ -33,16 +39,19 @@ def with_gradient(answers: Callable[..., dict[str, Any]]) -> Callable[..., Any]:
     return lambda *inputs: jax.grad(loss, has_aux=True)(*inputs)[::-1]
 
 
-def ours(work: Workload) -> Solver:
+def ours(work: Workload, jitted: bool = False) -> Solver:
     def answers(args: Any, tolerance: Any, y0: Any = work.y0) -> dict[str, Any]:
         solve = partial(gee.solve_batch, in_axes={work.over: 0}) if work.over else gee.solve
+        if work.over and (jitted or work.gradient) and not work.on_xla:
+            # A traced batch would spread over the devices that the peer needs. A user has one.
+            solve = partial(solve, mesh=harness.one_cpu())
         steps = gee.LocalTol(tolerance, tolerance)
         sol = solve(work.f, (0, work.t1), y0, args, steps=steps, save_at=work.save_at, throw=False)
         return {"corrected": sol.corrected, "ys": sol.ys}
 
     if work.gradient:
         return partial(jax.jit(with_gradient(answers)), work.args)
-    call = answers if work.over else jax.jit(answers)
+    call = answers if work.over and not jitted else jax.jit(answers)
     args, y0 = jax.tree.map(harness.as_a_user_has_it, (work.args, work.y0))
     return lambda tolerance: (call(args, tolerance, y0), None)
 
@@ -126,42 +135,56 @@ def calibrated(error_at: Callable[[float], float], goal: float) -> tuple[float, 
     return min(tried.items(), key=lambda pair: np.nan_to_num(abs(np.log(pair[1] / goal)), nan=99))
 
 
-def compare(work: Workload, plot: bool) -> list[list[str]]:
-    solvers = {"ours": ours(work)} | {name: peer(work, method) for name, method in PEERS.items()}
-    compiling = {name: harness.first_call(partial(run, 1e-4)) for name, run in solvers.items()}
-    exact = np.asarray(solvers["Dopri8"](1e-14)[0]["ys"])
+def heyoka_time(work: Workload, exact: np.ndarray, goal: float, mine: Any) -> str:
+    """Our speed over heyoka's at its best width."""
+    if not (taylor and work.symbolic):
+        return "none"
+    sweeps = taylor.sweeps(work)
+    tolerance, _ = calibrated(partial(true_error, sweeps[0], "ys", exact), goal)
+    own, *theirs = harness.best_times([mine, *(partial(run, tolerance) for run in sweeps)], 0.3)
+    return f"{min(theirs) / own:.2g}×"
+
+
+def scipy_time(work: Workload, exact: np.ndarray, goal: float) -> str:
     count = len(exact) if work.over else 1
     rows = np.linspace(0, count - 1, min(SCIPY_SAMPLE, count)).astype(int)
     sample, loop = exact[rows] if work.over else exact[None], scipy_loop(work, rows)
-    assert true_error(loop, "ys", sample, 1e-13) < min(work.goals) / 10, "the references disagree"
+    assert true_error(loop, "ys", sample, 1e-13) < goal / 10, "the references disagree"
+    if work.gradient:
+        return "none"
+    tolerance, _ = calibrated(partial(true_error, loop, "ys", sample), goal)
+    return harness.duration(harness.seconds(partial(loop, tolerance)) * count / len(rows))
+
+
+def compare(work: Workload, plot: bool) -> list[list[str]]:
+    solvers = {"ours": ours(work)} | {name: peer(work, method) for name, method in PEERS.items()}
+    compiling = {name: harness.first_call(partial(run, 1e-4)) for name, run in solvers.items()}
+    exact, jitted = np.asarray(solvers["Dopri8"](1e-14)[0]["ys"]), ours(work, jitted=True)
     entries = [("ours", "corrected"), ("ours", "ys"), *((name, "ys") for name in PEERS)]
     if plot:
         draw(work, solvers, entries, exact)
-    table = []
+    table, eager = [], work.over and not work.gradient
     for goal in work.goals:
         found = [calibrated(partial(true_error, solvers[n], a, exact), goal) for n, a in entries]
         runs = [partial(solvers[n], tolerance) for (n, _), (tolerance, _) in zip(entries, found)]
-        mine, plain, *theirs = harness.best_times(runs)
+        traced = partial(jitted, found[0][0]) if eager else runs[0]
+        mine, plain, *theirs, under_jit = harness.best_times([*runs, traced])
         best = int(np.argmin(theirs))
-        name, baseline = list(PEERS)[best], "none"
         if work.gradient:
             gradients = [jax.tree.leaves(runs[i]()[1])[0] for i in (0, 2 + best)]
             assert abs(np.subtract(*gradients)).max() < 1e-2 * abs(gradients[1]).max()
-        else:
-            tolerance, _ = calibrated(partial(true_error, loop, "ys", sample), goal)
-            baseline = harness.duration(
-                harness.seconds(partial(loop, tolerance)) * count / len(rows)
-            )
         table.append(
             [
                 work.name,
                 f"{found[0][1]:.1e} / {found[2 + best][1]:.1e}",
                 harness.duration(mine),
-                f"{harness.duration(theirs[best])} ({name})",
-                f"**{theirs[best] / mine:.2g}×**",
+                f"{harness.duration(theirs[best])} ({list(PEERS)[best]})",
+                f"**{theirs[best] / mine:.3g}×**",
                 f"{theirs[best] / plain:.2g}×",
-                baseline,
-                f"{compiling['ours']:.1f} s / {compiling[name]:.1f} s",
+                heyoka_time(work, exact, goal, runs[0]),
+                scipy_time(work, exact, goal),
+                f"{under_jit / mine:.2f}" if eager else "none",
+                f"{compiling['ours']:.2f} s / {min(compiling[name] for name in PEERS):.2f} s",
             ]
         )
         print(*table[-1], sep=" | ", file=sys.stderr)
@@ -196,7 +219,7 @@ def step_size_sweep(lorenz: Workload) -> str:
         [name, harness.duration(time), f"{time / mixed:.2f}"]
         for name, time in (
             ("`solve_batch`", mixed),
-            ("our `solve` under plain `vmap`, which refills lanes too", vmapped),
+            ("our `solve` under plain `vmap`", vmapped),
             ("if all waited for the slowest", waiting),
             ("as many steps, spread evenly", ideal),
         )
@@ -206,11 +229,14 @@ def step_size_sweep(lorenz: Workload) -> str:
 
 if __name__ == "__main__":
     options = harness.options(__doc__, only="")
+    warnings.simplefilter("ignore", gee.SolveWarning)  # While tolerances are being tuned.
     write, works = options.write and not options.only, workloads()
     chosen = [work for work in works if re.search(options.only, work.name)]
     lines = [line for work in chosen for line in compare(work, write and work is works[0])]
     head = ["work", "true error, ours / Diffrax", "ours", "Diffrax", "speed-up", "for `ys`"]
-    text = harness.markdown([*head, "SciPy loop", "compile, ours / Diffrax"], lines)
+    text = harness.markdown(
+        [*head, "over heyoka", "SciPy loop", "`jit` / eager", "first call, ours / Diffrax"], lines
+    )
     if re.search(options.only, "step sizes"):
         text += "\n\n" + step_size_sweep(works[0])
     harness.publish("speed", text, write)

@@ -12,7 +12,10 @@ from gee_jax.problems import get_problem
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    """`over` is "args" or "y0" for a batch, or None for one solve. `goals` are true errors."""
+    """`over` is "args" or "y0" for a batch, or None for one solve. `goals` are true errors.
+
+    `symbolic(heyoka, y, parameter)` is f in heyoka's expressions.
+    """
 
     name: str
     f: Callable[..., Any]
@@ -23,6 +26,8 @@ class Workload:
     goals: tuple[float, ...] = (1e-6,)
     save_at: Any = None
     gradient: bool = False
+    symbolic: Any = None
+    on_xla: bool = False
 
 
 def with_parameter(name: str, parameter: str) -> Callable[..., Any]:
@@ -35,6 +40,30 @@ def _lotka_volterra(t: Any, y: Any, p: Any) -> Any:
     return get_problem("lotka_volterra").f(t, y, dict(zip("abcd", p)))
 
 
+def _pendulum(t: Any, y: Any, push: Any) -> Any:
+    return jnp.array([y[1], push * jnp.cos(0.7 * t) - 0.1 * y[1] - jnp.sin(y[0])])
+
+
+def _kepler_terms(hy: Any, y: Any, _: Any) -> Any:
+    pull = -((y[0] * y[0] + y[1] * y[1]) ** -1.5)
+    return [y[2], y[3], pull * y[0], pull * y[1]]
+
+
+_SYMBOLIC = {
+    "lorenz": lambda hy, y, p: [
+        10 * (y[1] - y[0]),
+        y[0] * (p - y[2]) - y[1],
+        y[0] * y[1] - 8 / 3 * y[2],
+    ],
+    "van_der_pol": lambda hy, y, p: [y[1], p * (1 - y[0] * y[0]) * y[1] - y[0]],
+    "kepler": _kepler_terms,
+    "pendulum": lambda hy, y, p: [y[1], p * hy.cos(0.7 * hy.time) - 0.1 * y[1] - hy.sin(y[0])],
+    "lorenz96": lambda hy, y, p: [
+        (a - b) * c - d + p for a, b, c, d in zip(*(np.roll(y, n) for n in (-1, 2, 1, 0)))
+    ],
+}
+
+
 def _mlp(t: Any, y: Any, layers: Any) -> Any:
     for weights, bias in layers[:-1]:
         y = jnp.tanh(weights @ y + bias)
@@ -45,7 +74,7 @@ def workloads() -> list[Workload]:
     """All of them, from one seed."""
     random = np.random.default_rng(0)
     lorenz, start = with_parameter("lorenz", "rho"), np.array([1.0, 0, 0])
-    rho = np.linspace(0, 21, 16_384)
+    rho = np.random.default_rng(1).permutation(np.linspace(0, 21, 16_384))
     mu = random.permutation(np.geomspace(0.1, 30, 4096))
     e = random.uniform(0, 0.95, 4096)
     orbits = np.stack([1 - e, 0 * e, 0 * e, np.sqrt((1 + e) / (1 - e))], axis=1)
@@ -55,10 +84,25 @@ def workloads() -> list[Workload]:
         for n, m in ((4, 64), (64, 64), (64, 4))
     ]
     van_der_pol, ring = with_parameter("van_der_pol", "mu"), with_parameter("lorenz96", "forcing")
+    pushes, forcings = np.random.default_rng(2).uniform(0, 1, (2, 4096)) * [[0.3], [8]]
+
+    def sweep(name: str, key: str, *fields: Any) -> Workload:
+        return Workload(name, *fields, symbolic=_SYMBOLIC[key])
+
+    def on_ring(size: int, count: int) -> tuple[Any, ...]:
+        return ring, 2, 8 + np.eye(size)[0], forcings[:count], "args"
+
+    times = np.linspace(0, 1, 50)
     return [
-        Workload("Lorenz sweep, 16,384", lorenz, 1, start, rho, "args", (1e-6, 1e-9)),
-        Workload("Van der Pol, 4,096", van_der_pol, 20, np.array([2.0, 0]), mu, "args"),
-        Workload("Kepler, 4,096", get_problem("kepler").f, 20, orbits, None, "y0"),
+        sweep("Lorenz, 16,384", "lorenz", lorenz, 1, start, rho, "args", (1e-6, 1e-10)),
+        Workload("Lorenz, 16,384 × 50 times", lorenz, 1, start, rho, "args", save_at=times),
+        sweep("Van der Pol, 4,096", "van_der_pol", van_der_pol, 20, np.array([2.0, 0]), mu, "args"),
+        sweep("Kepler, 4,096", "kepler", get_problem("kepler").f, 20, orbits, None, "y0"),
+        sweep("forced pendulum, 4,096", "pendulum", _pendulum, 20, np.eye(2)[0], pushes, "args"),
+        sweep("12 components, 2,048", "lorenz96", *on_ring(12, 2048)),
+        Workload("40 components, 2,048", *on_ring(40, 2048)),
+        Workload("gradient, 12 components, 1,024", *on_ring(12, 1024), gradient=True),
+        Workload("gradient, 40 components, 512", *on_ring(40, 512), gradient=True),
         Workload(
             "gradient, 1,024 × 50 times",
             _lotka_volterra,
@@ -78,6 +122,7 @@ def workloads() -> list[Workload]:
             "y0",
             (1e-5,),
             gradient=True,
+            on_xla=True,
         ),
         Workload("one small solve", lorenz, 10, start, 20.0, None),
         Workload("100,000 components", ring, 0.5, 8 + random.normal(size=100_000), 8.0, None),

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gee_jax._engine.program import comparable
+from gee_jax._solver.program import comparable
 
 Snapshot = dict[tuple[Any, ...], Hashable]
 

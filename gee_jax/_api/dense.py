@@ -1,15 +1,16 @@
 """Dense output: the solution and its error at any time, after the solve."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from gee_jax._api.times import Span, Times, as_times, resolution_of
-from gee_jax._engine import lanes
-from gee_jax._engine.plan import Piece
-from gee_jax._engine.step import fraction_of, interpolate
+from gee_jax._solver.arrays import with_derivative_of
+from gee_jax._solver.output import fraction_of
+from gee_jax._solver.results import Piece, Sample
 
 
 @jax.tree_util.register_dataclass
@@ -21,6 +22,7 @@ class DenseOutput:
     reached: jax.Array
     pieces: Piece
     structure: Any = dataclasses.field(metadata={"static": True})
+    interpolate: Callable[[Piece, jax.Array], Sample] = dataclasses.field(metadata={"static": True})
 
     def at(self, t: Any) -> tuple[jax.Array, Any, Any]:
         """The times, y and ε."""
@@ -36,10 +38,14 @@ def _evaluate(dense: DenseOutput, t: Times, resolution: float) -> tuple[jax.Arra
     wanted, slack = dense.span.elapsed(t).ravel(), dense.span.slack(resolution)
     inside = (wanted >= -slack) & (wanted <= dense.reached.astype(wanted.dtype) + slack)
     wanted = jnp.where(inside, wanted, 0).astype(dtype)
-    elapsed = lanes.with_derivative_of(jnp.clip(wanted, 0, dense.reached), wanted)
+    elapsed = with_derivative_of(jnp.clip(wanted, 0, dense.reached), wanted)
     steps = jnp.searchsorted(jnp.nan_to_num(dense.pieces.end, nan=jnp.inf), elapsed)
-    piece = lanes.to_lanes(jax.tree.map(lambda a: a[steps], dense.pieces))
-    sample = interpolate(piece, fraction_of(piece, elapsed))
-    sample = jax.tree.map(lambda a: jnp.where(lanes.along(inside, a), a, jnp.nan), sample)
-    ys, errors = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), lanes.from_lanes(sample))
+
+    def sample_at(step: jax.Array, elapsed: jax.Array, inside: jax.Array) -> Sample:
+        piece = jax.tree.map(lambda a: a[step], dense.pieces)
+        sample = dense.interpolate(piece, fraction_of(piece, elapsed))
+        return jax.tree.map(lambda a: jnp.where(inside, a, jnp.nan), sample)
+
+    samples = jax.vmap(sample_at)(steps, elapsed, inside)
+    ys, errors = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), samples)
     return t.value.astype(dtype), dense.structure.unflatten(ys), dense.structure.unflatten(errors)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gee_jax._api.solution import Solution
 from gee_jax._api.times import on_host
-from gee_jax._status import SolveError, SolveWarning, Status, succeeded
+from gee_jax._status import Code, SolveError, SolveWarning, Status, succeeded
 
 
 def _complaint(status: Status) -> str | None:
@@ -43,9 +43,10 @@ def raise_if_failed(solution: Solution) -> Solution:
     def guard(status: Status) -> jax.Array:
         failed = ~succeeded(status.code)
         shape = jax.ShapeDtypeStruct(failed.shape, bool)
-        # Success never leaves the device.
+        # Success never leaves the device. After an interruption, KeyboardInterrupt is on its way.
+        raises = (failed & (status.code != int(Code.INTERRUPTED))).any()
         return jax.lax.cond(
-            failed.any(), lambda: jax.pure_callback(check, shape, status) | failed, lambda: failed
+            raises, lambda: jax.pure_callback(check, shape, status) | failed, lambda: failed
         )
 
     @guard.def_vmap

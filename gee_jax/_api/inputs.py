@@ -1,4 +1,4 @@
-"""The engine's inputs for one trajectory, with a status code for any that is invalid."""
+"""The solver's problem for one trajectory, with a status code if any input is invalid."""
 
 from typing import Any
 
@@ -8,30 +8,32 @@ import jax.numpy as jnp
 from gee_jax._api.request import Spec
 from gee_jax._api.times import Span, resolution_of, step_count
 from gee_jax._api.values import Values
-from gee_jax._engine.attempt import first_code
-from gee_jax._engine.lanes import with_derivative_of
-from gee_jax._engine.plan import Array, Inputs, Plan, Setting, Spacing, Tables, Tolerance
+from gee_jax._solver.arrays import Array, first_code, with_derivative_of
+from gee_jax._solver.controllers.fixed import Spacing
+from gee_jax._solver.controllers.tolerance import Stops, Tolerance
+from gee_jax._solver.plan import Plan
+from gee_jax._solver.problem import Problem
 from gee_jax._status import Code
 
 
-def inputs_of(spec: Spec, values: Values) -> Inputs:
+def problem_of(spec: Spec, values: Values) -> Problem[Any]:
     """Runs under `jit` and `vmap`."""
     plan, span, dtype = spec.plan, values.span, spec.plan.time_dtype
     length = span.length.astype(dtype)
     control: Spacing | Tolerance
-    if plan.adaptive:
-        control, tables, valid = _tolerance(plan, span, values.control)
+    if "rtol" in values.control:
+        control, valid = _tolerance(plan, span, values.control)
         too_many = jnp.array(False)
     else:
-        control, tables, valid, too_many = _spacing(spec, span, values.control)
-    misplaced = jnp.array(False)
+        control, valid, too_many = _spacing(spec, span, values.control)
+    misplaced, saves = jnp.array(False), None
     if values.save_at is not None:
         misplaced = span.misplaced(values.save_at, spec.resolution).any()
         saves = span.elapsed(values.save_at).astype(dtype)
-        tables = tables._replace(saves=with_derivative_of(jnp.clip(saves, 0, length), saves))
+        saves = with_derivative_of(jnp.clip(saves, 0, length), saves)
     elif plan.save_times:
         probes = jnp.linspace(0, 1, plan.save_times + 2, dtype=dtype)[1:-1]
-        tables = tables._replace(saves=jax.lax.stop_gradient(length) * probes)
+        saves = jax.lax.stop_gradient(length) * probes
     fault = first_code(
         (~jnp.isfinite(length), Code.BAD_SPAN),
         (~valid, Code.BAD_STEPS),
@@ -45,7 +47,7 @@ def inputs_of(spec: Spec, values: Values) -> Inputs:
             jnp.broadcast_to(jnp.asarray(x, s.dtype), s.shape) for x, s in zip(leaves, plan.state)
         ]
 
-    setting = Setting(
+    return Problem(
         fault,
         t0=span.t0.value.astype(dtype),
         t1=span.t1.value.astype(dtype),
@@ -55,17 +57,17 @@ def inputs_of(spec: Spec, values: Values) -> Inputs:
         error0=as_state(values.error0 or [0] * len(plan.state)),
         params=values.params,
         control=control,
+        saves=saves,
     )
-    return Inputs(setting, tables)
 
 
-def _spacing(spec: Spec, span: Span, given: dict[str, Any]) -> tuple[Spacing, Tables, Any, Any]:
+def _spacing(spec: Spec, span: Span, given: dict[str, Any]) -> tuple[Spacing, Any, Any]:
     plan, dtype, length = spec.plan, spec.plan.time_dtype, span.length
     if "ts" in given:
         ts, eps = given["ts"], spec.resolution
         valid = ~(span.misplaced(ts, eps).any() | span.misses_ends(ts, eps))
-        marks = jax.lax.stop_gradient(jnp.clip(span.elapsed(ts), 0, length)).astype(dtype)
-        return Spacing(jnp.int32(plan.count)), Tables(marks=marks), valid, jnp.array(False)
+        times = jax.lax.stop_gradient(jnp.clip(span.elapsed(ts), 0, length)).astype(dtype)
+        return Spacing(jnp.int32(plan.count), times=times), valid, jnp.array(False)
     if "n" in given:
         count, valid = given["n"], given["n"] >= 1
         dt = last = length / count.astype(length.dtype)
@@ -77,10 +79,10 @@ def _spacing(spec: Spec, span: Span, given: dict[str, Any]) -> tuple[Spacing, Ta
         last = length - (count - 1) * dt
     too_many = (count > plan.max_steps) & (plan.max_steps > plan.slots or count > 10**8)
     count = jnp.where(length > 0, jnp.minimum(count, 2_100_000_000), 1).astype(jnp.int32)
-    return Spacing(count, dt.astype(dtype), last.astype(dtype)), Tables(), valid, too_many
+    return Spacing(count, dt.astype(dtype), last.astype(dtype)), valid, too_many
 
 
-def _tolerance(plan: Plan, span: Span, given: dict[str, Any]) -> tuple[Tolerance, Tables, Any]:
+def _tolerance(plan: Plan, span: Span, given: dict[str, Any]) -> tuple[Tolerance, Any]:
     dtype = plan.time_dtype
     numbers = jax.lax.stop_gradient({name: x for name, x in given.items() if name != "stops"})
 
@@ -99,12 +101,12 @@ def _tolerance(plan: Plan, span: Span, given: dict[str, Any]) -> tuple[Tolerance
     valid = (dt_min >= 0) & (dt_min <= dt_max) & (dt_max > 0) & (True if dt0 is None else dt0 > 0)
     for rtol, atol in zip(rtols, atols):
         valid &= ((rtol >= 0) & (atol >= 0) & (rtol + atol > 0) & (rtol + atol < jnp.inf)).all()
-    tables = Tables()
+    stops = None
     if "stops" in given:
-        marks = span.elapsed(given["stops"]).astype(dtype)
-        order = jnp.argsort(marks)
+        times = span.elapsed(given["stops"]).astype(dtype)
+        order = jnp.argsort(times)
         far = span.direction.astype(dtype) * jnp.full(1, jnp.inf, dtype)
-        walls = jnp.concatenate([-far, given["stops"].value.astype(dtype)[order], far])
-        tables = Tables(marks=marks[order], walls=jax.lax.stop_gradient(walls))
-        valid &= ~jnp.isnan(marks).any()
-    return Tolerance(rtols, atols, dt0, dt_min, dt_max, jnp.ones((), dtype)), tables, valid
+        true_times = jnp.concatenate([-far, given["stops"].value.astype(dtype)[order], far])
+        stops = Stops(times[order], jax.lax.stop_gradient(true_times))
+        valid &= ~jnp.isnan(times).any()
+    return Tolerance(rtols, atols, dt0, dt_min, dt_max, jnp.ones((), dtype), stops), valid

@@ -12,9 +12,9 @@ from gee_jax._api.values import (
     Values,
     time_count,
 )
-from gee_jax._engine.plan import Plan
-from gee_jax._engine.tuning import bytes_of
 from gee_jax._methods.numbers import whole_number
+from gee_jax._solver.arrays import bytes_of
+from gee_jax._solver.plan import Plan
 
 ADAPTIVE_MAX_STEPS = 100_000
 FIXED_MAX_STEPS = 100_000_000
@@ -40,7 +40,7 @@ def with_limits(
         return plan
     slots = count or _most_fixed_steps(values, resolution)
     if slots is None and max_steps is None:
-        copies = 2 + plan.dense * (4 + len(plan.method.interpolant.weights))
+        copies = 6 + plan.stepper.coefficient_count if plan.dense else 2
         fitting = _RECORD_BYTES // (copies * bytes_of(plan.state))
         slots = min(ADAPTIVE_MAX_STEPS, max(fitting, _FEWEST_SLOTS))
     slots = min(slots or limit, limit)

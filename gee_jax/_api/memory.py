@@ -2,13 +2,14 @@
 
 import os
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from pathlib import Path
 
 import jax
 
-from gee_jax._engine.plan import Plan, blank_outputs
-from gee_jax._engine.tuning import bytes_of
+from gee_jax._solver.arrays import bytes_of
+from gee_jax._solver.plan import Plan
+from gee_jax._solver.results import output_shapes
 
 
 @cache
@@ -33,10 +34,10 @@ def device_memory(devices: int) -> float:
     )
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=16)
 def trajectory_bytes(plan: Plan) -> int:
     """The size of one trajectory's results."""
-    return bytes_of(jax.eval_shape(partial(blank_outputs, plan, 1)))
+    return bytes_of(output_shapes(plan))
 
 
 def check_fits(plan: Plan, size: int, available: float) -> None:

@@ -8,8 +8,8 @@ import jax
 from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
 from gee_jax._api.tracing import Arguments, Traced, shape_of, trace
-from gee_jax._engine.plan import time_dtype
 from gee_jax._pytrees import structure_of
+from gee_jax._solver.plan import time_dtype
 
 
 class Model(NamedTuple):

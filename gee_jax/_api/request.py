@@ -1,6 +1,7 @@
 """A call of `solve` or `solve_batch`, checked and split into static and traced parts."""
 
 import dataclasses
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from gee_jax._api.axes import Axes, batch_size
@@ -18,11 +19,24 @@ from gee_jax._api.values import (
     read_times,
     time_count,
 )
-from gee_jax._engine.plan import Plan
+from gee_jax._backends.choice import Backend, settle
 from gee_jax._methods.catalogue import get_method
+from gee_jax._methods.tableau import Tableau
+from gee_jax._solver.controllers.adaptive import Adaptive
+from gee_jax._solver.controllers.fixed import Fixed, OnGrid
+from gee_jax._solver.passes.protocol import SinglePass
+from gee_jax._solver.passes.verified import Verified
+from gee_jax._solver.plan import Plan
+from gee_jax._solver.steppers.general_linear import GeneralLinear
 
 # GlobalTol compares its passes at this many times when the user's own times differ between passes.
 _PROBES = 16
+_CONTROLLERS: dict[type, Any] = {
+    FixedStep: Fixed(),
+    Grid: OnGrid(),
+    LocalTol: Adaptive(),
+    GlobalTol: Adaptive(),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +54,7 @@ class Spec:
     saved: Any
     resolution: float
     eager_limit: bool
+    backend: Backend
 
 
 class Request(NamedTuple):
@@ -66,6 +81,7 @@ def make_request(
     error0: Any,
     event: Any,
     max_steps: Any,
+    backend: Backend,
 ) -> Request:
     """Check a call's arguments, and trace its functions."""
     batched, axes = axes is not None, axes or Axes()
@@ -89,23 +105,25 @@ def make_request(
     resolution = resolution_of(t_span, None if every_step else save_at, getattr(steps, "ts", None))
     check_times(values, all_axes, resolution)
 
-    kind = {FixedStep: "fixed", Grid: "grid", LocalTol: "local", GlobalTol: "global"}[type(steps)]
+    save_times = 0 if saves is None else time_count(saves, axes.save_at)
+    if isinstance(steps, GlobalTol) and saves is None and (every_step or dense):
+        save_times = _PROBES
+    interpolates = bool(save_times or dense or events)
     plan = Plan(
-        get_method(method),
-        kind,  # type: ignore[arg-type]
+        _stepper(get_method(method), steps, interpolates, "stops" in control),
+        _CONTROLLERS[type(steps)],
+        Verified() if isinstance(steps, GlobalTol) else SinglePass(),
         **model.programs,
-        signal=getattr(steps, "signal", "embedded"),
-        has_stops="stops" in control,
-        save_times=0 if saves is None else time_count(saves, axes.save_at),
+        save_times=save_times,
         save_steps=every_step,
         dense=bool(dense),
         directions=tuple(e.direction for e in events),
     )
-    if kind == "global" and saves is None and (every_step or dense):
-        plan = dataclasses.replace(plan, save_times=_PROBES)
     plan = with_limits(plan, steps, values, all_axes, max_steps, resolution)
-    _check_plan(plan, control, control_axes)
-    spec = Spec(plan, model.structure, model.saved, resolution, max_steps is None)
+    if isinstance(steps, GlobalTol) and plan.save_fn:
+        _check_one_tolerance(control, control_axes)
+    backend = settle(backend, plan)
+    spec = Spec(plan, model.structure, model.saved, resolution, max_steps is None, backend)
     return Request(spec, values, all_axes, size)
 
 
@@ -114,17 +132,27 @@ def _events(event: Any) -> list[Event]:
     return [e if isinstance(e, Event) else Event(e) for e in given]
 
 
-def _check_plan(plan: Plan, control: dict[str, Any], axes: dict[str, Any]) -> None:
-    if plan.adaptive and plan.signal == "embedded" and plan.method.embedded is None:
+@lru_cache(maxsize=64)
+def _general_linear(method: Tableau, name: str, *options: Any) -> GeneralLinear:
+    """Shared between calls, for the sake of what it has derived."""
+    return GeneralLinear(method, *options)
+
+
+def _stepper(method: Tableau, steps: Any, interpolates: bool, has_stops: bool) -> GeneralLinear:
+    signal = getattr(steps, "signal", None)
+    if signal == "embedded" and method.embedded is None:
         raise ValueError(
-            f"method {plan.method.name!r} has no embedded weights to choose steps by. Use fixed "
+            f"method {method.name!r} has no embedded weights to choose steps by. Use fixed "
             'steps, another method, or signal="increment".'
         )
-    if plan.control == "global" and plan.save_fn:
-        for name in ("rtol", "atol"):
-            first, *rest = control[name]
-            if shape_of(first, axes[name][0]).shape or any(x is not first for x in rest):
-                raise ValueError(
-                    f"{name} is given per component of y, but GlobalTol holds what save_fn "
-                    "returns. Give one number."
-                )
+    return _general_linear(method, method.name, signal, interpolates, not has_stops)
+
+
+def _check_one_tolerance(control: dict[str, Any], axes: dict[str, Any]) -> None:
+    for name in ("rtol", "atol"):
+        first, *rest = control[name]
+        if shape_of(first, axes[name][0]).shape or any(x is not first for x in rest):
+            raise ValueError(
+                f"{name} is given per component of y, but GlobalTol holds what save_fn "
+                "returns. Give one number."
+            )

@@ -3,17 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from gee_jax._api.failure import raise_if_failed, without_padding
 from gee_jax._api.memory import check_fits, device_memory
 from gee_jax._api.options import EventLike, Steps
 from gee_jax._api.request import make_request
 from gee_jax._api.solution import Solution
 from gee_jax._api.trajectory import solve_trajectory
+from gee_jax._backends.choice import Backend
+from gee_jax._backends.compiled import jit_for
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
-
-_compiled = jax.jit(solve_trajectory, static_argnums=0)
 
 
 def solve(
@@ -31,6 +29,7 @@ def solve(
     event: EventLike | None = None,
     max_steps: int | None = None,
     throw: bool = True,
+    backend: Backend = "auto",
 ) -> Solution:
     """Solve y' = f(t, y, args) from y(t0) = y0, and estimate the global error.
 
@@ -52,6 +51,8 @@ def solve(
         max_steps: The most steps, accepted or rejected, in a pass. By default 100,000 for
             adaptive steps, or fewer for a large state whose steps are all kept.
         throw: Raise `SolveError` if the solve fails. Otherwise `ok` and `status` tell.
+        backend: "kernel" compiles the whole solve into one native function, and raises with the
+            cause if it cannot. "xla" serves any f on any device. "auto" takes the faster.
 
     Example:
         >>> import gee_jax as gee
@@ -73,9 +74,10 @@ def solve(
         error0=error0,
         event=event,
         max_steps=max_steps,
+        backend=backend,
     )
     check_fits(spec.plan, 1, device_memory(1))
-    solution = _compiled(spec, values)
+    solution = jit_for(solve_trajectory, spec)(values)
     if throw:
         solution = raise_if_failed(solution)
     return without_padding(solution) if spec.plan.save_steps and not spec.plan.count else solution

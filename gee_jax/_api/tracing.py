@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend import core
 
 from gee_jax._api.captured import Snapshot, changed, snapshot
-from gee_jax._engine.program import Program, bind, comparable, interpret
 from gee_jax._pytrees import structure_of
+from gee_jax._solver.program import Program, bind, comparable, interpret
 
 _CACHE_SIZE = 128
 _NUMPY_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)

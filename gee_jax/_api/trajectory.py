@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from gee_jax._api.dense import DenseOutput
-from gee_jax._api.inputs import inputs_of
+from gee_jax._api.inputs import problem_of
 from gee_jax._api.request import Spec
 from gee_jax._api.solution import EventResult, Solution, Stats
 from gee_jax._api.values import Values
-from gee_jax._engine.lanes import with_derivative_of
-from gee_jax._engine.plan import Array, Inputs, Outputs, Plan, Sample
-from gee_jax._engine.primitive import integrate
+from gee_jax._backends.primitive import integrate
+from gee_jax._solver.arrays import Array, with_derivative_of
+from gee_jax._solver.plan import Plan
+from gee_jax._solver.problem import Problem
+from gee_jax._solver.results import Outputs, Sample
+from gee_jax._solver.run import RUNNING
 from gee_jax._status import Code, Status, succeeded
 
 
@@ -20,35 +23,42 @@ def solve_trajectory(spec: Spec, values: Values) -> Solution:
     """Never raises for a failed solve."""
     plan = spec.plan
     with jax.numpy_dtype_promotion("standard"):
-        inputs = inputs_of(spec, values)
-        outputs = integrate(plan, inputs)
+        problem = problem_of(spec, values)
+        outputs = integrate(plan, problem, spec.backend)
         end, _, report = outputs
-        ended = (report.event >= 0) | ((end.time >= inputs.setting.span) & (report.last_steps > 0))
+        ended = (report.event >= 0) | ((end.time >= problem.span) & (report.last_steps > 0))
         if plan.save_steps:
-            ts, sample, reached = _every_step(spec, values, inputs, outputs)
+            ts, sample, reached = _every_step(spec, values, problem, outputs)
         elif values.save_at is not None:
-            ts, sample, reached = _at_times(plan, values, inputs, outputs)
+            ts, sample = values.save_at.value.astype(plan.time_dtype), outputs.records.times
+            reached = problem.saves <= end.time
         else:
-            ts = jnp.where(report.event >= 0, _true_time(inputs, end.time), inputs.setting.t1)[None]
+            ts = jnp.where(report.event >= 0, _true_time(problem, end.time), problem.t1)[None]
             sample, reached = jax.tree.map(lambda a: a[None], end.sample), ended[None]
-        # The steps were finite, but save_fn or an event's location need not be.
-        broken = sum(
-            jnp.sum(_where(reached, ~jnp.isfinite(a), False)) for a in jax.tree.leaves(sample)
-        )
-        code = jnp.where(succeeded(report.code) & (broken > 0), int(Code.NOT_FINITE), report.code)
-        sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
+        code = jnp.where(report.code == RUNNING, int(Code.INTERRUPTED), report.code)
+        if plan.save_fn or plan.event:
+            # The steps were finite, but save_fn or an event's location need not be.
+            broken = (
+                _where(reached, ~jnp.isfinite(a), False).sum() for a in jax.tree.leaves(sample)
+            )
+            code = jnp.where(succeeded(code) & (sum(broken) > 0), int(Code.NOT_FINITE), code)
+        # Saved times are NaN until a step passes them, which it may do beyond an event.
+        if values.save_at is None or plan.event:
+            sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
         pieces = outputs.records.steps and outputs.records.steps.piece
         return Solution(
             ts,
             spec.saved.unflatten(sample.ys),
             spec.saved.unflatten(sample.errors),
             ok=succeeded(code),
-            status=Status(code, jax.lax.stop_gradient(_true_time(inputs, end.time))),
+            status=Status(code, jax.lax.stop_gradient(_true_time(problem, end.time))),
             stats=Stats(
                 report.steps, report.rejected, report.evals, report.passes, report.last_evals
             ),
-            event=_event(spec, inputs, outputs),
-            dense=DenseOutput(values.span, end.time, pieces, spec.state) if pieces else None,
+            event=_event(spec, problem, outputs),
+            dense=DenseOutput(values.span, end.time, pieces, spec.state, plan.stepper.interpolate)
+            if pieces
+            else None,
         )
 
 
@@ -56,42 +66,29 @@ def _where(mask: Array, chosen: Array, otherwise: Any) -> Array:
     return jnp.where(mask.reshape(mask.shape + (1,) * (chosen.ndim - mask.ndim)), chosen, otherwise)
 
 
-def _true_time(inputs: Inputs, elapsed: Array) -> Array:
-    setting = inputs.setting
-    t = setting.t0 + setting.direction * elapsed
-    return with_derivative_of(jnp.where(elapsed >= setting.span, setting.t1, t), t)
+def _true_time(problem: Problem[Any], elapsed: Array) -> Array:
+    t = problem.t0 + problem.direction * elapsed
+    return with_derivative_of(jnp.where(elapsed >= problem.span, problem.t1, t), t)
 
 
-def _start(plan: Plan, inputs: Inputs) -> Sample:
-    setting = inputs.setting
+def _start(plan: Plan, problem: Problem[Any]) -> Sample:
     if not plan.save_fn:
-        return Sample(setting.y0, setting.error0)
+        return Sample(problem.y0, problem.error0)
     plain, corrected = (
-        plan.save_fn(setting.t0, y, setting.params)
-        for y in (setting.y0, list(map(jnp.add, setting.y0, setting.error0)))
+        plan.save_fn(problem.t0, y, problem.params)
+        for y in (problem.y0, list(map(jnp.add, problem.y0, problem.error0)))
     )
     return Sample(plain, list(map(jnp.subtract, corrected, plain)))
 
 
-def _at_times(plan: Plan, values: Values, inputs: Inputs, outputs: Outputs) -> Any:
-    assert values.save_at is not None and inputs.tables.saves is not None
-    saves, stepped = inputs.tables.saves, outputs.report.last_steps > 0
-    sample = jax.tree.map(
-        lambda saved, start: jnp.where(stepped, saved, start[None]),
-        outputs.records.times,
-        _start(plan, inputs),
-    )
-    return values.save_at.value.astype(plan.time_dtype), sample, saves <= outputs.end.time
-
-
-def _every_step(spec: Spec, values: Values, inputs: Inputs, outputs: Outputs) -> Any:
+def _every_step(spec: Spec, values: Values, problem: Problem[Any], outputs: Outputs) -> Any:
     (end, (_, record), report), plan = outputs, spec.plan
     assert record is not None
     index = jnp.arange(plan.slots + 1)
-    last = jnp.where(inputs.setting.span > 0, report.last_steps, 0)
+    last = jnp.where(problem.span > 0, report.last_steps, 0)
     elapsed, sample = jax.tree.map(
         lambda start, steps: jnp.concatenate([start[None], steps]),
-        (jnp.zeros_like(end.time), _start(plan, inputs)),
+        (jnp.zeros_like(end.time), _start(plan, problem)),
         (record.time, record.sample),
     )
     at_event = (index == last) & (report.event >= 0)
@@ -102,20 +99,20 @@ def _every_step(spec: Spec, values: Values, inputs: Inputs, outputs: Outputs) ->
             (end.time, end.sample),
         )
     reached = index <= last
-    ts = _true_time(inputs, jnp.where(reached, elapsed, 0))
+    ts = _true_time(problem, jnp.where(reached, elapsed, 0))
     if "ts" in values.control:
         grid = values.control["ts"].value[: plan.slots + 1].astype(ts.dtype)
         ts = with_derivative_of(jnp.where(at_event, ts, grid), ts)
     return jnp.where(reached, ts, jnp.nan), sample, reached
 
 
-def _event(spec: Spec, inputs: Inputs, outputs: Outputs) -> EventResult | None:
+def _event(spec: Spec, problem: Problem[Any], outputs: Outputs) -> EventResult | None:
     end, _, report = outputs
     if end.crossing is None:
         return None
     found = (
-        _true_time(inputs, end.time),
-        inputs.setting.direction * end.crossing.time_error,
+        _true_time(problem, end.time),
+        problem.direction * end.crossing.time_error,
         *map(spec.state.unflatten, end.crossing.state),
     )
     happened = report.event >= 0

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from gee_jax._api.solution import Solution
+from gee_jax._backends.compiled import jit_for
 from gee_jax._batch.flat import Batch, Layout, solve_rows
 
 
@@ -38,11 +39,11 @@ def choose_mesh(batch: Batch, mesh: Any) -> Any:
 
 def solve_on_mesh(batch: Batch, mesh: Any) -> Solution:
     """Split the batch over all axes of the mesh."""
-    return _sharded(batch.layout, mesh, batch.rows, batch.shared)
+    return jit_for(_sharded, (batch.layout, mesh))(batch.rows, batch.shared)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _sharded(layout: Layout, mesh: Any, rows: list[Any], shared: list[Any]) -> Solution:
+def _sharded(static: tuple[Layout, Any], rows: list[Any], shared: list[Any]) -> Solution:
+    layout, mesh = static
     size, split = len(rows[0]), jax.P(mesh.axis_names)
     padding = math.ceil(size / mesh.size) * mesh.size - size
     if padding:

@@ -1,6 +1,5 @@
 """A request as flat lists of batched and shared arrays, and the compiled solve of such lists."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from gee_jax._api.axes import flat_axes
 from gee_jax._api.request import Request, Spec
 from gee_jax._api.solution import Solution
 from gee_jax._api.trajectory import solve_trajectory
+from gee_jax._backends.compiled import jit_for
 
 
 class Layout(NamedTuple):
@@ -47,10 +47,12 @@ def flatten(request: Request) -> Batch:
     return Batch(Layout(request.spec, structure, tuple(a is not None for a in axes)), rows, shared)
 
 
-@partial(jax.jit, static_argnums=0)
 def solve_rows(layout: Layout, rows: list[Any], shared: list[Any]) -> Solution:
     """Solve a batch on one device."""
+    return jit_for(_solve_rows, layout)(rows, shared)
 
+
+def _solve_rows(layout: Layout, rows: list[Any], shared: list[Any]) -> Solution:
     def one(row: list[Any]) -> Solution:
         sources = {True: iter(row), False: iter(shared)}
         values = layout.structure.unflatten([next(sources[flag]) for flag in layout.batched])

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from gee_jax._api.axes import read_axes
 from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
@@ -13,15 +14,18 @@ from gee_jax._api.memory import check_fits, device_memory, host_memory, trajecto
 from gee_jax._api.options import EventLike, Steps
 from gee_jax._api.request import make_request
 from gee_jax._api.solution import Solution
+from gee_jax._backends.choice import Backend
 from gee_jax._batch.chunks import solve_in_chunks
 from gee_jax._batch.devices import choose_mesh, solve_on_mesh
 from gee_jax._batch.flat import Batch, flatten, solve_rows
 from gee_jax._cores import usable_cores
-from gee_jax._engine.tuning import bytes_of
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 from gee_jax._methods.numbers import whole_number
+from gee_jax._solver.arrays import bytes_of
 
-_CPU_CHUNK_BYTES = 1 << 24
+# Chunks keep the temporaries of a large batch small, but cost a copy. One up to the second size
+# runs whole.
+_CPU_CHUNK_BYTES, _CPU_WHOLE_BYTES = 1 << 24, 1 << 27
 # Results are copied as they are assembled, so they may fill only this share of a device.
 _DEVICE_SHARE = 0.25
 # A thread pays for itself from this many bytes of state.
@@ -45,6 +49,7 @@ def solve_batch(
     event: EventLike | None = None,
     max_steps: int | None = None,
     throw: bool = False,
+    backend: Backend = "auto",
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
@@ -82,6 +87,7 @@ def solve_batch(
         error0=error0,
         event=event,
         max_steps=max_steps,
+        backend=backend,
     )
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**62)
@@ -100,7 +106,10 @@ def _solve(mesh: Any, batch: Batch) -> Solution:
 
 def _is_eager(batch: Batch, mesh: Any) -> bool:
     """Whether the host can see the values, and no transformation is recording."""
-    arrays = (*batch.rows, *batch.shared, jax.lax.stop_gradient(0.0), jax.device_put(0))
+    arrays, current = (*batch.rows, *batch.shared), get_opaque_trace_state()
+    with take_current_trace():
+        if current != get_opaque_trace_state():
+            return False
     local = mesh is None or (isinstance(mesh, jax.sharding.Mesh) and not mesh.is_multi_process)
     return local and not any(
         isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True)
@@ -119,9 +128,12 @@ def _dispatch(batch: Batch, mesh: Any, chunk_size: int | None, progress: bool) -
     each = trajectory_bytes(plan) + bytes_of(batch.rows) // size
     on_cores = cpu and mesh is None
     most = int((_CPU_CHUNK_BYTES if on_cores else _DEVICE_SHARE * room) // each)
-    workers = (
-        max(min(usable_cores(), size * bytes_of(plan.state) // _THREAD_BYTES), 1) if on_cores else 1
-    )
+    workers = 1
+    # A kernel has threads of its own.
+    if on_cores and batch.layout.spec.backend == "xla":
+        workers = max(min(usable_cores(), size * bytes_of(plan.state) // _THREAD_BYTES), 1)
+    if on_cores and workers == 1 and size * each <= _CPU_WHOLE_BYTES:
+        most = size
     if progress:
         most = min(most, max(math.ceil(size / _PROGRESS_UPDATES), 256 if cpu else 65536))
     most = chunk_size or max(most, 1)

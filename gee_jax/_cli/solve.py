@@ -10,6 +10,7 @@ import numpy as np
 
 import gee_jax as gee
 from gee_jax._api.options import Steps
+from gee_jax._backends.choice import BACKENDS
 from gee_jax._cli.cases import Cases, gather_cases
 from gee_jax._cli.columns import LABEL
 from gee_jax._cli.figure import check_plot, figure_file
@@ -53,6 +54,12 @@ def add_commands(commands: Any) -> None:
     add("--max-steps", type=int, metavar="N", help="the most steps of a trajectory")
     add("--save", type=int, metavar="N", help="save N times from t0 to t1 (default: t1 only)")
     add("--float32", action="store_true", help="compute in float32 (default: float64)")
+    add(
+        "--backend",
+        choices=BACKENDS,
+        default="auto",
+        help="what compiles the solve (default: auto)",
+    )
     add("--out", metavar="FILE", help="write the results to a .npz or .csv file")
     add("--plot", metavar="FILE", help="draw the solution, or the error over the sweep")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -98,6 +105,7 @@ def _solve(options: argparse.Namespace) -> int:
                 steps=steps,
                 save_at=save_at,
                 max_steps=options.max_steps,
+                backend=options.backend,
                 progress=not options.quiet and cases.size > 1,
             )
     sols, seconds = jax.tree.map(np.asarray, sols), time.perf_counter() - started

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._api.failure import raise_if_failed
-from gee_jax._api.inputs import inputs_of
+from gee_jax._api.inputs import problem_of
 from gee_jax._api.options import FixedStep
 from gee_jax._api.request import Spec, make_request
 from gee_jax._api.solution import Solution, Stats
 from gee_jax._api.values import Values
-from gee_jax._engine.attempt import first_code
-from gee_jax._engine.finish import LARGE_SHARE
-from gee_jax._engine.plan import Array, Arrays, Sample
 from gee_jax._methods.catalogue import DEFAULT_METHOD
+from gee_jax._solver.arrays import Array, Arrays, first_code
+from gee_jax._solver.results import Sample
+from gee_jax._solver.run import LARGE_SHARE
 from gee_jax._status import Code, Status, succeeded
 from gee_jax.strategies._builders import runge_kutta
 
@@ -113,6 +113,7 @@ def solve_on_grid(
         steps=steps,
         save_at="steps",
         dense=False,
+        backend="xla",
         **unused,
     )
     if not isinstance(steps.n, int) and any(
@@ -128,12 +129,12 @@ def solve_on_grid(
 def _solve(
     strategy: Strategy, settings: Any, spec: Spec, every_step: bool, values: Values
 ) -> Solution:
-    plan, setting = spec.plan, inputs_of(spec, values).setting
-    dt = setting.direction * setting.span / plan.slots
-    course = Course(partial(plan.f, params=setting.params), setting.y0, setting.t0, dt, plan.slots)
+    plan, problem = spec.plan, problem_of(spec, values)
+    dt = problem.direction * problem.span / plan.slots
+    course = Course(partial(plan.f, params=problem.params), problem.y0, problem.t0, dt, plan.slots)
     sample, evals = strategy(settings, course)
-    sample = preceded(Sample(setting.y0, setting.error0), sample)
-    ts = course.time(np.arange(course.n + 1)).at[-1].set(setting.t1)
+    sample = preceded(Sample(problem.y0, problem.error0), sample)
+    ts = course.time(np.arange(course.n + 1)).at[-1].set(problem.t1)
     sizes, error_sizes = (
         reduce(jnp.maximum, (abs(a).reshape(len(ts), -1).max(axis=1, initial=0) for a in leaves))
         for leaves in jax.lax.stop_gradient(sample)
@@ -145,7 +146,7 @@ def _solve(
         (error_sizes.max() > LARGE_SHARE * sizes.max(), Code.LARGE_ERROR),
         otherwise=jnp.int32(Code.OK),
     )
-    code = jnp.where(setting.fault != 0, setting.fault, code)
+    code = jnp.where(problem.fault != 0, problem.fault, code)
     status = Status(code, jax.lax.stop_gradient(ts[jnp.maximum(jnp.cumprod(finite).sum() - 1, 0)]))
     stats = Stats(*map(jnp.int32, (course.n, 0, evals, 1, evals)))
     if not every_step:

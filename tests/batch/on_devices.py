@@ -1,6 +1,7 @@
 """Run by test_devices.py with four CPU devices, which must be set before JAX starts."""
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,11 @@ from tests.helpers import CHEAP, decay
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
-STEPS = gee.LocalTol(1e-8, 1e-8)
+OPTIONS = {"steps": gee.LocalTol(1e-8, 1e-8), "method": CHEAP, "backend": sys.argv[1]}
 
 
 def ends(y0, k, **options):
-    return gee.solve_batch(decay, (0, 1), y0, k, steps=STEPS, method=CHEAP, **options).corrected
+    return gee.solve_batch(decay, (0, 1), y0, k, **OPTIONS, **options).corrected
 
 
 def check(found, y0):
@@ -41,7 +42,7 @@ check(ends(prime, 2.0, mesh=explicit), prime)
 
 
 def one(y0, k):
-    return gee.solve(decay, (0, 1), y0, k, steps=STEPS, method=CHEAP).corrected
+    return gee.solve(decay, (0, 1), y0, k, **OPTIONS).corrected
 
 
 by_hand = jax.shard_map(
@@ -55,7 +56,7 @@ with jax.set_mesh(explicit):
 
 
 def closing_over(k):
-    return gee.solve(lambda t, y, _: -k[0] * y, (0, 1), 1.0, steps=STEPS, method=CHEAP).corrected
+    return gee.solve(lambda t, y, _: -k[0] * y, (0, 1), 1.0, **OPTIONS).corrected
 
 
 each_its_own = jax.shard_map(closing_over, mesh=auto, in_specs=jax.P("a"), out_specs=jax.P("a"))

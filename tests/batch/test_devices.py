@@ -1,13 +1,15 @@
 import socket
 
 import numpy as np
+import pytest
 
 from tests.batch.on_processes import WS, results
 from tests.helpers import finish, start_python
 
 
-def test_meshes_and_sharded_inputs():
-    finish(start_python("tests/batch/on_devices.py"))
+@pytest.mark.parametrize("backend", ["kernel", "xla"])
+def test_meshes_and_sharded_inputs(backend):
+    finish(start_python("tests/batch/on_devices.py", backend))
 
 
 def test_two_processes_match_one(tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gee_jax as gee
+from gee_jax._backends.xla import batch
 from gee_jax.problems import get_problem
 from tests.helpers import CHEAP, decay, misfit, oscillator, wave
 
@@ -169,12 +170,8 @@ def test_lowers_for_accelerators_with_no_host_callback(platform, steps):
 
 @pytest.mark.parametrize("steps", [gee.FixedStep(n=50), gee.GlobalTol(1e-6, 1e-6)])
 def test_the_accelerator_layout_gives_the_same_answer(steps, monkeypatch):
-    from gee_jax._engine import forward, pullback, tuning
-
-    for module in (forward, pullback):
-        monkeypatch.setattr(
-            module, "tune", lambda *given: tuning.tune(*given[:-1], tuning.Target(cpu=False))
-        )
+    tile_for = batch.tile_for
+    monkeypatch.setattr(batch, "tile_for", lambda op, x, cpu, check: tile_for(op, x, False, check))
     ws = np.linspace(0.5, 2, 101)
 
     def loss(ws):
@@ -186,6 +183,7 @@ def test_the_accelerator_layout_gives_the_same_answer(steps, monkeypatch):
             in_axes={"args": 0},
             steps=steps,
             save_at=[1.0],
+            backend="xla",
             method=CHEAP,
         )
         return sols.corrected[..., 0].sum()

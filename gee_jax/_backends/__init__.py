@@ -1,0 +1,1 @@
+"""How the solver runs. Only this package knows of platforms, tiles, fences and threads."""

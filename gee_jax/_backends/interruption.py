@@ -1,0 +1,31 @@
+"""Ctrl-C for XLA's loops on a CPU, which would otherwise run to their end."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from gee_jax._backends.kernel import runtime
+from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._solver.arrays import Array, Arrays, Shape
+
+
+Check = Callable[[Array], Array]
+
+
+def interruptible(run: Callable[[Check | None, Arrays], Arrays], x: Arrays) -> Arrays:
+    """`run(checked, x)`, where `checked` passes a loop's condition on unless it is to stop.
+
+    The results of a run that was stopped are NaN, or -1, as a kernel's are.
+    """
+    try:
+        runtime.runtime()
+    except Unsupported:
+        return run(None, x)
+    check = jax.ffi.ffi_call(runtime.SIGNAL_CALL, [Shape((), jnp.int32), Shape((), bool)])
+    # Reading the inputs and the results puts the first and the last check in their places.
+    seen, _ = check(True, x[0][0], True)
+    results = run(lambda going: check(False, seen, going)[1], x)
+    firsts = jnp.concatenate([a.ravel()[:1].real.astype(jnp.float32) for a in results])
+    _, whole = check(False, seen, ((firsts == firsts) | (firsts != firsts)).all())
+    return [jnp.where(whole, a, -1 if a.dtype.kind == "i" else jnp.nan) for a in results]

@@ -1,0 +1,1 @@
+"""What each of JAX's operations means, in instructions or in simpler operations."""

@@ -1,0 +1,39 @@
+"""The solver's `Lanes` where a value is that of one trajectory."""
+
+from typing import Any
+
+import jax
+from jax import lax
+
+from gee_jax._solver.arrays import Array, Tree, select, zeros_like
+
+
+class OneLane:
+    """A lane with no others beside it, and no use for hints."""
+
+    splits_state = False
+
+    def map(self, function: Any) -> Any:
+        return function
+
+    def any(self, flags: Array) -> Array:
+        return flags
+
+    def vote(self, flag: Array) -> Array:
+        return self.any(flag)
+
+    def most(self, counts: Array) -> Array:
+        return counts
+
+    def keep(self, value: Array) -> Array:
+        return value
+
+    def apart(self, value: Array) -> Array:
+        return value
+
+    def pull(self, function: Any, live: Array, varied: Tree, known: Any, cotangent: Any) -> Tree:
+        (found,) = jax.vjp(lambda x: function(x, known), varied)[1](cotangent)
+        return select(live, found, zeros_like(found))
+
+    def time_loop(self, going: Any, step: Any, state: Tree, length: int | None = None) -> Tree:
+        return lax.while_loop(going, step, state)

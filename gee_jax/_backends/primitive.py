@@ -1,0 +1,197 @@
+"""The solver as one JAX primitive.
+
+JAX cannot differentiate a loop of unknown length in reverse, and `vmap` of a loop makes each
+trajectory wait for the slowest. As a primitive, the solver answers for itself: `vmap` adds lanes,
+derivatives are further operations, and the back end is chosen only once the platform is known.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from gee_jax._backends import interruption
+from gee_jax._backends.choice import Backend, refusal
+from gee_jax._backends.compiled import jit_for
+from gee_jax._backends.kernel import launch
+from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._backends.xla import batch
+from gee_jax._pytrees import structure_of
+from gee_jax._solver.arrays import Arrays
+from gee_jax._solver.derivatives.operations import (
+    Operation,
+    Pull,
+    Push,
+    Shaped,
+    Solve,
+    size_of,
+    summed_to,
+)
+from gee_jax._solver.plan import Plan
+from gee_jax._solver.problem import Problem
+from gee_jax._solver.results import Outputs, output_shapes
+
+_primitive = core.Primitive("gee_solve")
+_primitive.multiple_results = True
+
+
+def integrate(plan: Plan, problem: Problem[Any], backend: Backend) -> Outputs:
+    """Solve one trajectory."""
+    leaves, structure = jax.tree.flatten(problem)
+    rows = [jax.lax.expand_dims(leaf, [0]) for leaf in leaves]
+    outputs = _bind(Solve(plan, structure), backend, rows)
+    return structure_of(output_shapes(plan)).unflatten([jax.lax.squeeze(a, [0]) for a in outputs])
+
+
+def _varying(x: Any) -> frozenset[Any]:
+    return jax.typeof(x).manual_axis_type.varying
+
+
+def _bind(operation: Operation, backend: Backend, x: Sequence[Any]) -> Arrays:
+    # Inside shard_map, all inputs must vary over the same devices, as all outputs do.
+    axes = frozenset().union(*map(_varying, x))
+    x = [
+        jax.lax.pcast(a, tuple(missing), to="varying") if (missing := axes - _varying(a)) else a
+        for a in x
+    ]
+    return _primitive.bind(*x, operation=operation, backend=backend)
+
+
+def _abstract(*x: Any, operation: Operation, backend: Backend) -> tuple[list[Any], Any]:
+    effects = [program.jaxpr.effects for program in operation.plan.programs.values()]
+    whole = x[0].sharding.update(spec=jax.P())
+    avals = [
+        x[0].update(shape=shape.shape, dtype=shape.dtype, weak_type=False, sharding=whole)
+        for shape in operation.shapes(x)
+    ]
+    return avals, frozenset().union(*effects)
+
+
+def _bound(params: tuple[Operation, Backend], *x: Any) -> Arrays:
+    return _primitive.bind(*x, operation=params[0], backend=params[1])
+
+
+def _evaluate(*x: Any, operation: Operation, backend: Backend) -> Arrays:
+    with jax.disable_jit(False):
+        return jit_for(_bound, (operation, backend))(*x)
+
+
+def _implementation(
+    operation: Operation, backend: Backend, x: Shaped, cpu: bool, exported: bool
+) -> Callable[[Arrays], Arrays]:
+    if backend != "xla":
+        try:
+            if exported or not cpu:
+                raise Unsupported("jax.export" if exported else "a device other than the CPU")
+            return launch.prepare(operation, x)
+        except Unsupported as obstacle:
+            if backend == "kernel":
+                raise refusal(obstacle) from None
+
+    def in_tiles(checked: interruption.Check | None, x: Arrays) -> Arrays:
+        # The solver's own promotions are deliberate, and the user's functions are already traced.
+        with jax.numpy_dtype_promotion("standard"):
+            return batch.run(operation, x, batch.tile_for(operation, x, cpu, checked))
+
+    if exported or not cpu:
+        return partial(in_tiles, None)
+    return partial(interruption.interruptible, in_tiles)
+
+
+def _lower(cpu: bool, context: Any, *x: Any, operation: Operation, backend: Backend) -> Any:
+    def local(avals: Sequence[Any]) -> list[Any]:
+        """The loops never communicate, so they need not track which values vary over devices."""
+        return [a.update(manual_axis_type=type(a.manual_axis_type)()) for a in avals]
+
+    context = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
+    exported = context.module_context.lowering_parameters.for_export
+    run = _implementation(operation, backend, context.avals_in, cpu, exported)
+    return mlir.lower_fun(lambda *x: run(list(x)), multiple_results=True)(context, *x)
+
+
+def _jvp(
+    x: Sequence[Any], tangents: Sequence[Any], *, operation: Operation, backend: Backend
+) -> tuple[Arrays, Any]:
+    outputs = _bind(operation, backend, x)
+    base, x, origins = operation.frozen(list(x), outputs)
+    v = {
+        i: tangents[origin]
+        for i, origin in enumerate(origins)
+        if origin is not None
+        and not isinstance(tangents[origin], ad.Zero)
+        and jnp.issubdtype(x[i].dtype, jnp.inexact)
+    }
+    pushed = _bind(Push(base, len(x), tuple(v)), backend, [*x, *v.values()]) if v else []
+    rest = [ad.Zero(jax.typeof(out).to_tangent_aval()) for out in outputs[len(pushed) :]]
+    return outputs, [*pushed, *rest]
+
+
+def _transpose(
+    cotangents: Sequence[Any], *x: Any, operation: Push | Pull, backend: Backend
+) -> list[Any]:
+    own, linear = list(x[: operation.count]), x[operation.count :]
+    opposite = (Pull if isinstance(operation, Push) else Push)(
+        operation.base, operation.count, operation.at
+    )
+    # A tangent of its own for each trajectory needs a cotangent for each.
+    if isinstance(operation, Push):
+        for i, tangent in zip(operation.at, linear):
+            if ad.is_undefined_primal(tangent) and tangent.aval.shape[0] > len(own[i]):
+                own[i] = jnp.broadcast_to(own[i], tangent.aval.shape)
+    results = _bind(opposite, backend, [*own, *map(ad.instantiate_zeros, cotangents)])
+    return [None] * len(own) + [
+        summed_to(result, a.aval.shape[0]) if ad.is_undefined_primal(a) else None
+        for result, a in zip(results, linear)
+    ]
+
+
+def _batch(
+    x: Sequence[Any], axes: Sequence[Any], *, operation: Operation, backend: Backend
+) -> tuple[Arrays, Any]:
+    x = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(x, axes)]
+    mapped = [axis is not None for axis in axes]
+    run: Any = partial(_with_more_lanes, operation, backend, mapped.index(True))
+    shardings = [jax.typeof(a).sharding for a in x]
+    if split := next((s for s in shardings if any(s.spec[:1])), None):
+        # The batch is sharded explicitly, so each device solves its own share.
+        share = jax.P(split.spec[0])
+        specs = [share if flag else jax.P() for flag in mapped]
+        x = [jax.sharding.reshard(a, split.update(spec=spec)) for a, spec in zip(x, specs)]
+        run = jax.shard_map(run, mesh=split.mesh, in_specs=(specs,), out_specs=share)
+    outputs = run(x)
+    return outputs, [0] * len(outputs)
+
+
+def _with_more_lanes(operation: Operation, backend: Backend, mapped: int, x: Arrays) -> Arrays:
+    """The operation on several copies of its batch. Input number `mapped` has them all."""
+    copies = len(x[mapped])
+    single = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in x]
+    size, mirrors = size_of(single), operation.mirrors()
+    shapes = operation.shapes(single)
+    if not copies:
+        return [jnp.zeros((0, *s.shape), s.dtype) for s in shapes]
+
+    def merged(i: int, a: jax.Array) -> jax.Array:
+        if a.shape[:2] == (1, 1) and i not in mirrors and i:
+            return a[0]
+        rest = a.shape[2:]
+        return jnp.broadcast_to(a, (copies, size, *rest)).reshape(copies * size, *rest)
+
+    outputs = _bind(operation, backend, [merged(i, a) for i, a in enumerate(x)])
+    return [
+        summed_to(out.reshape(copies, size, *out.shape[1:]), shape.shape[0], axis=1)
+        for out, shape in zip(outputs, shapes)
+    ]
+
+
+_primitive.def_impl(_evaluate)
+_primitive.def_effectful_abstract_eval(_abstract)
+mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, False))
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch

@@ -1,0 +1,1 @@
+"""The solver as loops over a batch, compiled by XLA: any f, any size, any device."""

@@ -1,0 +1,1 @@
+"""Controllers: where each step ends, and whether it is accepted."""

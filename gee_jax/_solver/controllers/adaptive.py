@@ -1,0 +1,227 @@
+"""Steps that each keep their local error near the tolerance."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from gee_jax._solver.arrays import (
+    Array,
+    Arrays,
+    at_least,
+    at_most,
+    look_up,
+    with_derivative_of,
+)
+from gee_jax._solver.controllers import causes, powers
+from gee_jax._solver.controllers.first_step import first_step, first_step_evals
+from gee_jax._solver.controllers.protocol import Diagnosis, Verdict
+from gee_jax._solver.controllers.tolerance import (
+    Tolerance,
+    allowances,
+    in_tolerances,
+    open_interval,
+    shortest_step,
+    time_tick,
+)
+from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.run import Point, Run
+from gee_jax._solver.steppers.protocol import Trial
+from gee_jax._solver.system import System
+
+# The next step aims a little under the tolerance, since a rejection wastes a whole step.
+_SAFETY = 0.9
+# A PI controller damps the swings of the step at the edge of stability. These gains, each over the
+# signal's order, are those of DOPRI5 (Hairer and Wanner, Solving ODEs II, section IV.2).
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.85, 0.2
+# The signal's model holds only near the step that it was measured on.
+_MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2
+# The remembered error is at least about 1e-4, or one lucky step would hold back the next.
+_LEAST_LOG_ERROR = -13.0
+# In a step, ε may change by the tolerance and by this many times its own size. A stable step can
+# at most flip its sign, which is a change of twice its size.
+_STABLE_SWING = 1.5
+# On a smooth problem, a step seldom misses its tolerance by this factor. One that does may have
+# crossed a jump or a kink.
+_ROUGH_ERROR = 4.0
+# Across a jump, the signal understates the error and ε misses it. Being this much stricter until
+# the spot is passed takes few steps, and makes that error negligible.
+_ROUGH_STRICTNESS = 1000.0
+# The strictness ends this many shortest steps above the floor, so that it cannot fail a solve.
+_ROUGH_FLOOR = 8
+# A step that was set to the floor may exceed it by rounding.
+_FLOOR_SLACK = 1.01
+# Rounding moves t by a quarter of its spacing, on average.
+_MEAN_ROUNDING = 0.25
+
+
+class History(NamedTuple):
+    """The controller's memory.
+
+    Attributes:
+        dt: The next step.
+        log_error: log₂ of the last accepted error.
+        may_grow: False just after a rejection.
+        longest: The longest accepted step.
+        rough_until: Up to this time, f may have a jump or a kink. 0 if none was ever suspected.
+        time_rounding: The most that the rounding of t has moved y, in tolerances.
+    """
+
+    dt: Array
+    log_error: Array
+    may_grow: Array
+    longest: Array
+    rough_until: Array
+    time_rounding: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Adaptive:
+    """A PI controller on the stepper's signal."""
+
+    def start(self, system: System, problem: Problem[Tolerance], point: Point) -> History:
+        dt, zero = problem.control.dt0, jnp.zeros((), system.dtype)
+        dt = first_step(system, problem, point) if dt is None else dt
+        dt = _bounded(problem, jnp.where(dt > 0, dt, 0), shortest_step(problem, zero))
+        return History(dt, zero, jnp.array(True), zero, zero, zero)
+
+    def propose(self, problem: Problem[Tolerance], run: Run[History]) -> Interval:
+        start, dt = run.point.time, run.memory.dt
+        ahead = open_interval(problem, start)
+        # Two equal steps are more accurate than a whole one and a sliver.
+        end = start + at_most(dt, ahead.size / 2)
+        return _ending(ahead, end, (ahead.size <= dt) | ((end <= start) & (ahead.size < 2 * dt)))
+
+    def measure(
+        self,
+        system: System,
+        problem: Problem[Tolerance],
+        run: Run[History],
+        interval: Interval,
+        trial: Trial,
+    ) -> Array:
+        state = run.point.state
+        allowed = allowances(system, problem.control, _sizes(state.ys, trial.state.ys))
+        units = [system.lanes.keep(1 / a) for a in allowed]
+
+        def weighed(parts: Arrays) -> Array:
+            return system.norm(
+                [lax.abs(x) * u if jnp.iscomplexobj(x) else x * u for x, u in zip(parts, units)]
+            )
+
+        estimate = trial.signal()
+        signal = weighed(estimate)
+        if estimate is trial.change:
+            return signal
+        rough = (interval.start < run.memory.rough_until) & (
+            interval.size > _ROUGH_FLOOR * shortest_step(problem, interval.end)
+        )
+        # The signal is made to ignore ε, so it cannot tell when the step is unstable for ε.
+        swing = weighed(trial.change) / (1 + _STABLE_SWING * weighed(state.errors))
+        unstable = jnp.minimum(swing**system.plan.stepper.order, _ROUGH_ERROR)
+        return at_least(jnp.where(rough, _ROUGH_STRICTNESS * signal, signal), unstable)
+
+    def judge(
+        self,
+        system: System,
+        problem: Problem[Tolerance],
+        run: Run[History],
+        interval: Interval,
+        trial: Trial,
+        error: Array,
+    ) -> Verdict[History]:
+        past, accept, floor = run.memory, error <= 1, shortest_step(problem, interval.end)
+        log_error = powers.log2(error)
+        factor = _step_factor(system, past, accept, log_error)
+        dt = interval.size * factor
+        # A step cut short by a stop says nothing against the longer one.
+        dt = jnp.where(factor >= 1, at_least(dt, past.dt), dt)
+        rough = (error > _ROUGH_ERROR) & (error < jnp.inf) & (interval.start > 0)
+        rounding = past.time_rounding
+        if system.plan.f.reads_time:
+            moved = _moved_by_time_rounding(system, problem, run, interval, trial)
+            rounding = jnp.where(accept & (moved > rounding), moved, rounding)
+        memory = History(
+            dt=_bounded(problem, dt, floor),
+            log_error=jnp.where(accept, jnp.maximum(log_error, _LEAST_LOG_ERROR), past.log_error),
+            may_grow=accept,
+            longest=jnp.where(accept & (interval.size > past.longest), interval.size, past.longest),
+            rough_until=jnp.where(rough, interval.end, past.rough_until),
+            time_rounding=rounding,
+        )
+        stuck = ~accept & (at_most(interval.size, past.dt) <= _FLOOR_SLACK * floor)
+        return Verdict(accept, ~accept, interval.end >= problem.span, stuck, memory)
+
+    def diagnose(self, system: System, problem: Problem[Tolerance], run: Run[History]) -> Diagnosis:
+        tolerance = problem.control
+        code, evals = causes.diagnose(system, problem, run, run.memory.dt, run.memory.time_rounding)
+        evals += first_step_evals(system) if tolerance.dt0 is None else 0
+        return Diagnosis(code, evals, tolerance.scale, tolerance.dt_max)
+
+
+@dataclasses.dataclass(frozen=True)
+class Repeated:
+    """The steps of an earlier adaptive solve, for the derivative of outputs that are tied to them."""
+
+    def start(self, system: System, problem: Problem[Tolerance], point: Point) -> None:
+        return None
+
+    def propose(self, problem: Problem[Tolerance], run: Run[None]) -> Interval:
+        assert problem.control.taken is not None
+        ahead = open_interval(problem, run.point.time)
+        end = look_up(problem.control.taken, run.steps)
+        return _ending(ahead, end, end >= ahead.end)
+
+    def measure(self, system: System, *_: Any) -> Array:
+        return jnp.zeros((), system.dtype)
+
+    def judge(
+        self,
+        system: System,
+        problem: Problem[Tolerance],
+        run: Run[None],
+        interval: Interval,
+        trial: Trial,
+        error: Array,
+    ) -> Verdict[None]:
+        finite = error <= 1
+        return Verdict(finite, jnp.array(False), interval.end >= problem.span, ~finite, None)
+
+    def diagnose(self, system: System, problem: Problem[Tolerance], run: Run[None]) -> Diagnosis:
+        return Diagnosis(run.code, jnp.int32(0), problem.control.scale, problem.control.dt_max)
+
+
+def _ending(ahead: Interval, end: Array, lands: Array) -> Interval:
+    """The step to `end`, or to the end of what lies ahead. Only such a landing is differentiated."""
+    end = jnp.where(lands, ahead.end, with_derivative_of(end, ahead.start))
+    return ahead._replace(end=end, size=end - ahead.start)
+
+
+def _sizes(before: Arrays, after: Arrays) -> Arrays:
+    return [lax.max(lax.abs(a), lax.abs(b)) for a, b in zip(before, after)]
+
+
+def _bounded(problem: Problem[Tolerance], dt: Array, floor: Array) -> Array:
+    return at_least(at_most(dt, problem.control.dt_max), floor)
+
+
+def _step_factor(system: System, past: History, accept: Array, log_error: Array) -> Array:
+    """safety·error^(−0.85/k)·(previous error)^(0.2/k); after a rejection, safety·error^(−1/k)."""
+    order = system.plan.stepper.signal_model.order
+    smoothed = _PROPORTIONAL_GAIN * past.log_error - _INTEGRAL_GAIN * log_error
+    log_factor = math.log2(_SAFETY) + jnp.where(accept, smoothed, -log_error) * (1 / order)
+    most = jnp.where(past.may_grow, math.log2(_MOST_GROWTH), 0)
+    return powers.exp2(at_most(at_least(log_factor, math.log2(_MOST_SHRINKING)), most))
+
+
+def _moved_by_time_rounding(
+    system: System, problem: Problem[Tolerance], run: Run[History], interval: Interval, trial: Trial
+) -> Array:
+    """How far y moves, in the user's tolerances, while t0 + elapsed stays one number."""
+    before, after, tick = run.point.state.ys, trial.state.ys, _MEAN_ROUNDING * time_tick(problem)
+    unscaled = problem.control._replace(scale=jnp.ones((), system.dtype))
+    allowed = allowances(system, unscaled, _sizes(before, after))
+    moves = in_tolerances(system, list(map(lax.sub, after, before)), allowed)
+    return jnp.where(tick * interval.size > 0, moves * tick / interval.size, 0)

@@ -1,0 +1,81 @@
+"""Why an adaptive pass failed, or should not be believed although it reached the end."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gee_jax._solver.arrays import Array, Arrays, added, first_code, largest, norm, scaled
+from gee_jax._solver.controllers.tolerance import Tolerance
+from gee_jax._solver.problem import Problem
+from gee_jax._solver.run import LARGE_SHARE, Run
+from gee_jax._solver.system import System
+from gee_jax._status import Code, succeeded
+
+# Stiffness means a wide gap between eigenvalues, so the power method converges in few iterations.
+_POWER_ITERATIONS = 8
+# A blow-up ends a solve in fewer steps than this. After more, stability is the likelier cause.
+_MANY_STEPS = 200
+# Steps past this share of the stability interval were set by stability, not by accuracy.
+_STIFF_SHARE = 0.3
+# Where y has decayed, its differences are taken at no less than this share of its peak.
+_LEAST_SIZE = 1e-6
+
+
+def diagnose(
+    system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array, time_rounding: Array
+) -> tuple[Array, Array]:
+    """The status code, and the calls of f that it took. `dt` is the step that would come next."""
+    tolerance, done = problem.control, succeeded(run.code)
+    exhausted = run.code == int(Code.MAX_STEPS)
+    lost = run.peak_error - LARGE_SHARE * run.peak > largest(tolerance.atol, system.dtype)
+    # At the edge of stability y itself may blow up, while y + ε stays on course.
+    derailed = lost & ~done & (run.steps > _MANY_STEPS)
+    suspect = (exhausted & ~lost) | derailed
+    typical = jnp.where(lost, run.point.time / run.steps.astype(system.dtype), dt)
+    stiff = system.if_any(suspect, lambda: _looks_stiff(system, problem, run, typical), suspect)
+    code = first_code(
+        (time_rounding > 1, Code.TIME_RESOLUTION),
+        ((done | exhausted) & _below_rounding(system, problem, run), Code.ROUNDING_FLOOR),
+        (suspect & stiff, Code.STIFF),
+        ((run.code == int(Code.STEP_UNDERFLOW)) & (dt <= tolerance.dt_min), Code.DT_MIN),
+        ((done | exhausted) & lost, Code.LARGE_ERROR),
+        otherwise=run.code,
+    )
+    return code, suspect.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
+
+
+def _below_rounding(system: System, problem: Problem[Tolerance], run: Run[Any]) -> Array:
+    """Whether the tolerance is finer than half the spacing of the numbers that y took."""
+
+    def shortfall(y: Array, rtol: Array, atol: Array) -> Array:
+        return (float(jnp.finfo(y.dtype).eps) / 2 - rtol) * abs(y) - atol
+
+    rtols, atols = system.split(problem.control.rtol), system.split(problem.control.atol)
+    states = (system.split(problem.y0), run.point.state.ys)
+    at_ends = [x for state in states for x in map(shortfall, state, rtols, atols)]
+    at_peak = shortfall(run.peak, largest(rtols, system.dtype), largest(atols, system.dtype))
+    return largest([*at_ends, at_peak], system.dtype) > 0
+
+
+def _looks_stiff(system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array) -> Array:
+    """Whether the step sits near the edge of stability for the Jacobian's dominant eigenvalue."""
+    y, t = added(*run.point.state), problem.within_span(problem.true_time(run.point.time))
+    size = jnp.maximum(norm(y, system.dtype), _LEAST_SIZE * (run.peak - run.peak_error))
+    nudge, base = system.plan.resolution**0.5 * size, system.slope(problem, t, y)
+
+    def dot(left: Arrays, right: Arrays) -> Array:
+        return jnp.asarray(sum((a.conj() * b).real.sum() for a, b in zip(left, right)), t.dtype)
+
+    def power_step(_: int, carry: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
+        v = [scaled(1 / norm(carry[0], system.dtype), x) for x in carry[0]]
+        moved = system.slope(problem, t, added(y, [scaled(nudge, x) for x in v]))
+        image = [scaled(1 / nudge, a - b) for a, b in zip(moved, base)]
+        return image, dot(v, image) / dot(v, v)
+
+    random = np.random.default_rng(0)
+    start = [jnp.asarray(np.asarray(random.uniform(-1, 1, a.shape), a.dtype)) for a in y]
+    _, eigenvalue = lax.fori_loop(0, _POWER_ITERATIONS, power_step, (start, jnp.zeros_like(t)))
+    edge = _STIFF_SHARE * system.plan.stepper.stability_interval
+    return -eigenvalue * problem.direction * dt > edge

@@ -1,0 +1,88 @@
+"""Steps laid down beforehand: equal ones, and those of a grid."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._solver.arrays import Array, first_code, look_up
+from gee_jax._solver.controllers.protocol import Diagnosis, Verdict
+from gee_jax._solver.controllers.tolerance import time_tick
+from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.run import LARGE_SHARE, Point, Run
+from gee_jax._solver.steppers.protocol import Trial
+from gee_jax._solver.system import System
+from gee_jax._status import Code, succeeded
+
+# If f's t is rounded by more than this share of a step, the stages' times no longer mean much.
+_COARSEST_TICK = 0.01
+
+
+class Spacing(NamedTuple):
+    """`n` steps of size `dt`, but for the last, which is `last` long; or between `n` + 1 `times`."""
+
+    n: Array
+    dt: Array | None = None
+    last: Array | None = None
+    times: Array | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed:
+    """Equal steps. Every finite one is accepted."""
+
+    def start(self, system: System, problem: Problem[Spacing], point: Point) -> None:
+        return None
+
+    def propose(self, problem: Problem[Spacing], run: Run[None]) -> Interval:
+        """Times come from the count, so they never drift."""
+        spacing, count = problem.control, run.steps + 1
+        assert spacing.dt is not None and spacing.last is not None
+        final = count >= spacing.n
+        end = jnp.where(final, problem.span, count.astype(spacing.dt.dtype) * spacing.dt)
+        return Interval(run.point.time, end, jnp.where(final, spacing.last, spacing.dt))
+
+    def measure(
+        self,
+        system: System,
+        problem: Problem[Spacing],
+        run: Run[None],
+        interval: Interval,
+        trial: Trial,
+    ) -> Array:
+        return jnp.zeros((), system.dtype)
+
+    def judge(
+        self,
+        system: System,
+        problem: Problem[Spacing],
+        run: Run[None],
+        interval: Interval,
+        trial: Trial,
+        error: Array,
+    ) -> Verdict[None]:
+        finite = error <= 1
+        return Verdict(finite, jnp.array(False), run.steps + 1 >= problem.control.n, ~finite, None)
+
+    def diagnose(self, system: System, problem: Problem[Spacing], run: Run[None]) -> Diagnosis:
+        done, zero = succeeded(run.code), jnp.zeros((), system.dtype)
+        dt = problem.span / problem.control.n.astype(system.dtype)
+        coarse = (time_tick(problem) > _COARSEST_TICK * dt) & (dt > 0) & system.plan.f.reads_time
+        code = first_code(
+            (done & coarse, Code.TIME_RESOLUTION),
+            (done & (run.peak_error > LARGE_SHARE * run.peak), Code.LARGE_ERROR),
+            otherwise=run.code,
+        )
+        return Diagnosis(code, jnp.asarray(np.int32(0)), zero, zero)
+
+
+@dataclasses.dataclass(frozen=True)
+class OnGrid(Fixed):
+    """The steps between given times."""
+
+    def propose(self, problem: Problem[Spacing], run: Run[None]) -> Interval:
+        spacing, start, count = problem.control, run.point.time, run.steps + 1
+        assert spacing.times is not None
+        end = jnp.where(count >= spacing.n, problem.span, look_up(spacing.times, count))
+        return Interval(start, end, end - start)

@@ -1,0 +1,78 @@
+"""What the solver asks of a controller."""
+
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from gee_jax._solver.arrays import Array
+from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.run import Memory, Point, Run
+from gee_jax._solver.steppers.protocol import Trial
+from gee_jax._solver.system import System
+
+Settings = TypeVar("Settings")
+
+
+class Verdict(NamedTuple, Generic[Memory]):
+    """The judgement of a step.
+
+    Attributes:
+        accept, reject: Whether it stands, and whether it counts as rejected.
+        arrived: Whether it is the last, if it stands.
+        stuck: Whether it failed, and no other can be tried.
+    """
+
+    accept: Array
+    reject: Array
+    arrived: Array
+    stuck: Array
+    memory: Memory
+
+
+class Diagnosis(NamedTuple):
+    """How a pass ended.
+
+    Attributes:
+        evals: The calls of f that the controller made itself.
+        scale, dt_max: The factor on the tolerances, and the limit on a step; 0 if there are none.
+    """
+
+    code: Array
+    evals: Array
+    scale: Array
+    dt_max: Array
+
+
+class Controller(Protocol[Settings, Memory]):
+    """Chooses the steps, by `problem.control` and a memory of its own.
+
+    It is hashable, and equal controllers share compiled code. Only `propose` is differentiated.
+    """
+
+    def start(self, system: System, problem: Problem[Settings], point: Point) -> Memory:
+        """The memory before the first step."""
+
+    def propose(self, problem: Problem[Settings], run: Run[Memory]) -> Interval:
+        """The next step."""
+
+    def measure(
+        self,
+        system: System,
+        problem: Problem[Settings],
+        run: Run[Memory],
+        interval: Interval,
+        trial: Trial,
+    ) -> Array:
+        """The trial's error. A step passes if this is at most 1."""
+
+    def judge(
+        self,
+        system: System,
+        problem: Problem[Settings],
+        run: Run[Memory],
+        interval: Interval,
+        trial: Trial,
+        error: Array,
+    ) -> Verdict[Memory]:
+        """Decide on a trial with this error, which is infinite if the trial is not finite."""
+
+    def diagnose(self, system: System, problem: Problem[Settings], run: Run[Memory]) -> Diagnosis:
+        """The status of a run that has ended."""

@@ -1,0 +1,1 @@
+"""Derivatives of a solve, of any mode and order."""

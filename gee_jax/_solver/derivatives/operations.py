@@ -1,0 +1,212 @@
+"""A solve and its derivatives of any order, as functions of flat lists of arrays.
+
+Each operation has `run`, and `pull` for its vector-Jacobian product. Both are plain loops that JAX
+can differentiate forwards, and since second derivatives are symmetric, that is enough to give each
+derivative a `run` and a `pull` of its own.
+
+For a whole batch, each array has a row for each trajectory, or one row that all share. `run` and
+`pull` take the values of the lanes, as a back end holds them.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from gee_jax._pytrees import structure_of
+from gee_jax._solver.arrays import Array, Arrays, Shape
+from gee_jax._solver.controllers.adaptive import Adaptive, Repeated
+from gee_jax._solver.derivatives.pullback import pullback
+from gee_jax._solver.forward import solve
+from gee_jax._solver.lanes import Lanes
+from gee_jax._solver.passes.protocol import SinglePass
+from gee_jax._solver.plan import Plan
+from gee_jax._solver.problem import Problem
+from gee_jax._solver.results import Report, output_shapes
+from gee_jax._solver.system import System
+
+Shaped = Sequence[Array | Shape]
+
+
+def size_of(x: Shaped) -> int:
+    """The number of trajectories. The first input, the fault, always has a row for each."""
+    return x[0].shape[0]
+
+
+def summed_to(array: Array, rows: int, axis: int = 0) -> Array:
+    """The cotangent of an input with this many rows: a shared input collects all."""
+    return array if array.shape[axis] == rows else array.sum(axis=axis, keepdims=True)
+
+
+def _replaced(x: Arrays, positions: Sequence[int], values: Sequence[Array]) -> Arrays:
+    changes = dict(zip(positions, values))
+    return [changes.get(i, array) for i, array in enumerate(x)]
+
+
+def _tangent(
+    function: Callable[[Arrays], Arrays], x: Arrays, at: Sequence[int], v: Arrays
+) -> Arrays:
+    """The derivative of `function` along `v`, which perturbs the inputs `at`."""
+    chosen = [
+        jnp.broadcast_to(x[i], jnp.broadcast_shapes(x[i].shape, t.shape)) for i, t in zip(at, v)
+    ]
+    v = [jnp.broadcast_to(t, a.shape) for t, a in zip(v, chosen)]
+    return jax.jvp(lambda *new: function(_replaced(x, at, new)), chosen, v)[1]
+
+
+class Frozen(NamedTuple):
+    """The operation to differentiate, its inputs, and which of the original inputs each is."""
+
+    operation: "Operation"
+    inputs: Arrays
+    origins: list[int | None]
+
+
+class Operation:
+    """A function of a batch's arrays. The first of them are those of a `Problem`."""
+
+    plan: Plan
+
+    def problem(self, x: Sequence[Any]) -> Problem[Any]:
+        """The problem among the inputs."""
+        raise NotImplementedError
+
+    def shapes(self, x: Shaped) -> list[Shape]:
+        """The outputs' shapes, for a whole batch."""
+        raise NotImplementedError
+
+    def mirrors(self) -> Sequence[int]:
+        """If the outputs are cotangents, the input that each belongs to."""
+        return ()
+
+    def differentiable(self) -> int:
+        """How many of the outputs, from the first, have derivatives."""
+        raise NotImplementedError
+
+    def run(self, lanes: Lanes, x: Arrays) -> Arrays:
+        """The outputs. Cotangents may be summed over the lanes, or not yet."""
+        raise NotImplementedError
+
+    def pull(self, lanes: Lanes, x: Arrays, cotangents: Arrays, at: Sequence[int]) -> Arrays:
+        """The cotangents of the inputs `at`."""
+        raise NotImplementedError
+
+    def frozen(self, x: Arrays, outputs: Arrays) -> Frozen:
+        """What to differentiate in place of this operation, for a whole batch."""
+        return Frozen(self, x, list(range(len(x))))
+
+
+@dataclasses.dataclass(frozen=True)
+class Solve(Operation):
+    """The solve itself. `structure` is that of its `Problem`."""
+
+    plan: Plan
+    structure: Any = dataclasses.field(repr=False)
+
+    def problem(self, x: Sequence[Any]) -> Problem[Any]:
+        return self.structure.unflatten(x)
+
+    def shapes(self, x: Shaped) -> list[Shape]:
+        leaves = jax.tree.leaves(output_shapes(self.plan))
+        return [Shape((size_of(x), *leaf.shape), leaf.dtype) for leaf in leaves]
+
+    def differentiable(self) -> int:
+        return len(jax.tree.leaves(output_shapes(self.plan))) - len(Report._fields)
+
+    def run(self, lanes: Lanes, x: Arrays) -> Arrays:
+        return jax.tree.leaves(solve(System(self.plan, lanes), self.problem(x)))
+
+    def pull(self, lanes: Lanes, x: Arrays, cotangents: Arrays, at: Sequence[int]) -> Arrays:
+        wanted = self.problem([i in at for i in range(len(x))])
+        end, records = structure_of(output_shapes(self.plan)[:2]).unflatten(cotangents)
+        found = pullback(System(self.plan, lanes), self.problem(x), wanted, end, records)
+        return jax.tree.leaves(found)
+
+    def frozen(self, x: Arrays, outputs: Arrays) -> Frozen:
+        """The last pass alone, on the same steps if the outputs are tied to them."""
+        plan, outputs = self.plan, jax.lax.stop_gradient(list(outputs))
+        _, records, report = structure_of(output_shapes(plan)).unflatten(outputs)
+        problem = self.problem(range(len(x)))._replace(effort=report.last_attempts)
+        control = problem.control
+        if plan.passes != SinglePass():
+            plan = dataclasses.replace(plan, passes=SinglePass())
+            control = control._replace(scale=report.scale, dt_max=report.dt_max)
+        if plan.controller == Adaptive() and records.steps:
+            plan = dataclasses.replace(plan, controller=Repeated())
+            control = control._replace(taken=records.steps.time)
+        leaves, structure = jax.tree.flatten(problem._replace(control=control))
+        origins = [leaf if isinstance(leaf, int) else None for leaf in leaves]
+        inputs = [x[leaf] if isinstance(leaf, int) else leaf for leaf in leaves]
+        return Frozen(Solve(plan, structure), inputs, origins)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative(Operation):
+    """A derivative of `base` by its inputs `at`. The first `count` inputs are those of `base`."""
+
+    base: Operation
+    count: int
+    at: tuple[int, ...]
+
+    @property
+    def plan(self) -> Plan:  # type: ignore[override]
+        return self.base.plan
+
+    def problem(self, x: Sequence[Any]) -> Problem[Any]:
+        return self.base.problem(x[: self.count])
+
+    def _push(self, lanes: Lanes, x: Arrays, v: Arrays) -> Arrays:
+        outputs = self.base.differentiable()
+        return _tangent(lambda x: self.base.run(lanes, x)[:outputs], x, self.at, v)
+
+    def _second(self, lanes: Lanes, x: Arrays, v: Arrays, w: Arrays, at: Sequence[int]) -> Arrays:
+        """The gradient of w·J(x)·v by those of the base's inputs that are `at`."""
+        own = [i for i in at if i < self.count]
+        return _tangent(lambda x: self.base.pull(lanes, x, w, own), x, self.at, v) if own else []
+
+
+class Push(_Derivative):
+    """The Jacobian times the tangents that follow the base's inputs."""
+
+    def shapes(self, x: Shaped) -> list[Shape]:
+        return self.base.shapes(x[: self.count])[: self.differentiable()]
+
+    def mirrors(self) -> Sequence[int]:
+        return self.base.mirrors()
+
+    def differentiable(self) -> int:
+        return self.base.differentiable()
+
+    def run(self, lanes: Lanes, x: Arrays) -> Arrays:
+        return self._push(lanes, x[: self.count], x[self.count :])
+
+    def pull(self, lanes: Lanes, x: Arrays, cotangents: Arrays, at: Sequence[int]) -> Arrays:
+        own, v = x[: self.count], x[self.count :]
+        linear = [self.at[i - self.count] for i in at if i >= self.count]
+        first = self.base.pull(lanes, own, cotangents, linear) if linear else []
+        return self._second(lanes, own, v, cotangents, at) + first
+
+
+class Pull(_Derivative):
+    """The transposed Jacobian times the cotangents that follow the base's inputs."""
+
+    def shapes(self, x: Shaped) -> list[Shape]:
+        return [Shape(x[i].shape, x[i].dtype) for i in self.at]
+
+    def mirrors(self) -> Sequence[int]:
+        return self.at
+
+    def differentiable(self) -> int:
+        return len(self.at)
+
+    def run(self, lanes: Lanes, x: Arrays) -> Arrays:
+        return self.base.pull(lanes, x[: self.count], x[self.count :], self.at)
+
+    def pull(self, lanes: Lanes, x: Arrays, cotangents: Arrays, at: Sequence[int]) -> Arrays:
+        own, w = x[: self.count], x[self.count :]
+        linear = [i in at for i in range(self.count, len(x))]
+        first = list(compress(self._push(lanes, own, cotangents), linear)) if any(linear) else []
+        return self._second(lanes, own, cotangents, w, at) + first

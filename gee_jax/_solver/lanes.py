@@ -1,0 +1,64 @@
+"""What the solver asks of a back end.
+
+A back end runs several trajectories side by side, each in a lane, and all lanes take the same path
+through the program: a loop goes on while any lane needs it, and the others keep their values by
+`select`. Nearly all of the solver is functions of one trajectory. The few loops around them hold
+the values of all lanes, and reach those only through this protocol.
+"""
+
+from collections.abc import Callable
+from typing import Any, ParamSpec, Protocol, TypeVar
+
+from gee_jax._solver.arrays import Array
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Varied = TypeVar("Varied")
+Known = TypeVar("Known")
+
+
+class Lanes(Protocol):
+    """The trajectories that run side by side.
+
+    Attributes:
+        splits_state: Whether each component of y should be an array of its own.
+    """
+
+    splits_state: bool
+
+    def map(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        """A function of one trajectory, made to take and return the values of all lanes."""
+
+    def any(self, flags: Array) -> Array:
+        """Whether any lane's flag is set."""
+
+    def most(self, counts: Array) -> Array:
+        """The largest count of any lane."""
+
+    def vote(self, flag: Array) -> Array:
+        """`any`, from within a mapped function."""
+
+    def keep(self, value: Array) -> Array:
+        """The value. It is a hint that several operations read it, so it should be computed once."""
+
+    def apart(self, value: Array) -> Array:
+        """The value. It is a hint to finish it before a stencil or a reduction reads it."""
+
+    def pull(
+        self,
+        function: Callable[[Varied, Known], Any],
+        live: Array,
+        varied: Varied,
+        known: Known,
+        cotangent: Any,
+    ) -> Varied:
+        """The cotangent of `varied` through a function of one trajectory; 0 where not `live`."""
+
+    def time_loop(
+        self,
+        going: Callable[[Result], Array],
+        step: Callable[[Result], Result],
+        state: Result,
+        length: int | None = None,
+    ) -> Result:
+        """Repeat `step` while `going`, which is at most `length` times if that is known."""

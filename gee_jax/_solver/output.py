@@ -1,0 +1,125 @@
+"""What is saved along the way: given times by interpolation, and whole steps."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from gee_jax._solver.arrays import Array, Tree, look_up, select, store
+from gee_jax._solver.problem import Problem
+from gee_jax._solver.results import Piece, Records, Sample, StepRecord, output_shapes
+from gee_jax._solver.run import Cursor, Run
+from gee_jax._solver.system import System
+
+
+def blank(shapes: Tree) -> Tree:
+    """Arrays of these shapes that hold nothing yet: NaN, or 0 for counts."""
+    return jax.tree.map(
+        lambda s: lax.full(s.shape, 0 if s.dtype.kind == "i" else jnp.nan, s.dtype), shapes
+    )
+
+
+def first_records(system: System, problem: Problem[Any]) -> Records:
+    """The records of a run that takes no step, which has reached only the times at t0."""
+    records = blank(output_shapes(system.plan).records)
+    problem = lax.stop_gradient(problem)
+    if problem.saves is None:
+        return records
+    state = Sample(system.split(problem.y0), system.split(problem.error0))
+    start, at_t0 = system.observe(problem, jnp.zeros((), system.dtype), state), problem.saves <= 0
+
+    def filled(table: Array, value: Array) -> Array:
+        reached = lax.broadcast_in_dim(at_t0, table.shape, (0,))
+        return lax.select(reached, lax.broadcast(value, table.shape[:1]), table)
+
+    return records._replace(times=jax.tree.map(filled, records.times, start))
+
+
+def first_cursor(problem: Problem[Any]) -> Cursor | None:
+    """The first save time, if there are any."""
+    return None if problem.saves is None else Cursor(jnp.zeros((), jnp.int32), problem.saves[0])
+
+
+def _next_cursor(problem: Problem[Any], cursor: Cursor, due: Array) -> Cursor:
+    assert problem.saves is not None
+    slot = cursor.slot + 1
+    time = jnp.where(slot < len(problem.saves), look_up(problem.saves, slot), jnp.inf)
+    return select(due, Cursor(slot, time), cursor)
+
+
+def fraction_of(piece: Piece, elapsed: Array) -> Array:
+    """How far through the piece a time lies."""
+    length = piece.end - piece.start
+    return jnp.where(length > 0, (elapsed - piece.start) / jnp.where(length > 0, length, 1), 1)
+
+
+def sample_at(system: System, problem: Problem[Any], piece: Piece, elapsed: Array) -> Sample:
+    """What is saved at a time within the piece."""
+    state = system.plan.stepper.interpolate(piece, fraction_of(piece, elapsed))
+    return system.observe(problem, elapsed, state)
+
+
+def step_record(system: System, problem: Problem[Any], piece: Piece) -> StepRecord:
+    """What is saved of a whole step."""
+    sample = system.observe(problem, piece.end, piece.after) if system.plan.save_steps else None
+    if not system.plan.dense:
+        return StepRecord(piece.end, sample, None)
+    before, after = (Sample(*map(system.merge, state)) for state in (piece.before, piece.after))
+    coefficients = list(map(system.merge, piece.coefficients))
+    return StepRecord(piece.end, sample, Piece(piece.start, piece.end, before, after, coefficients))
+
+
+def fold_saves(
+    system: System,
+    problem: Problem[Any],
+    before: Run[Any],
+    after: Run[Any],
+    visit: Callable[[Cursor, Array, Tree], Tree],
+    carry: Tree,
+) -> tuple[Cursor | None, Tree]:
+    """In all lanes, fold `visit(cursor, due, carry)` over the save times that a step has passed."""
+    lanes, accepted = system.lanes, after.steps > before.steps
+    if before.cursor is None:
+        return None, carry
+
+    def is_due(cursor: Cursor) -> Array:
+        return accepted & (cursor.time <= after.point.time)
+
+    def next_save(state: tuple[Cursor, Array, Tree]) -> tuple[Cursor, Array, Tree]:
+        cursor, due, carry = state
+        following = lanes.map(_next_cursor)(problem, cursor, due)
+        return following, is_due(following), visit(cursor, due, carry)
+
+    start = (before.cursor, is_due(before.cursor), carry)
+    cursor, _, carry = lax.while_loop(lambda state: lanes.any(state[1]), next_save, start)
+    return cursor, carry
+
+
+def _stored(tables: Tree, slot: Array, due: Array, values: Tree) -> Tree:
+    return jax.tree.map(lambda table, value: store(table, slot, due, value), tables, values)
+
+
+def record(
+    system: System,
+    problem: Problem[Any],
+    before: Run[Any],
+    after: Run[Any],
+    piece: Piece,
+    records: Records,
+) -> tuple[Run[Any], Records]:
+    """In all lanes, enter the attempt from `before` to `after`, and move the cursor past it."""
+    each = system.lanes.map
+
+    def write_time(cursor: Cursor, due: Array, tables: Sample | None) -> Sample | None:
+        sample = each(partial(sample_at, system))(problem, piece, cursor.time)
+        return each(_stored)(tables, cursor.slot, due, sample)
+
+    cursor, times = fold_saves(system, problem, before, after, write_time, records.times)
+    steps = records.steps
+    if steps:
+        entry = each(partial(step_record, system))(problem, piece)
+        steps = each(_stored)(steps, before.steps, after.steps > before.steps, entry)
+    return after._replace(cursor=cursor), Records(times, steps)

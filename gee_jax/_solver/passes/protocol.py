@@ -1,0 +1,59 @@
+"""What the solver asks of the rule that repeats a solve, and the rule that never does."""
+
+import dataclasses
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import jax.numpy as jnp
+
+from gee_jax._solver.arrays import Array
+from gee_jax._solver.output import blank
+from gee_jax._solver.problem import Problem
+from gee_jax._solver.results import Outputs, output_shapes
+from gee_jax._solver.run import Run
+from gee_jax._solver.system import System
+
+History = TypeVar("History")
+
+
+class Review(NamedTuple, Generic[History]):
+    """The outputs so far, and whether to solve again. `history` is None if that is never so."""
+
+    outputs: Outputs
+    again: Array
+    history: History
+
+
+class Passes(Protocol[History]):
+    """It is hashable, and equal rules share compiled code."""
+
+    def first(self, system: System, problem: Problem[Any]) -> Review[History]:
+        """The review before any pass."""
+
+    def adjust(self, problem: Problem[Any], history: History) -> Problem[Any]:
+        """The problem with the next pass's settings. It only moves arrays, in one lane or all."""
+
+    def review(
+        self,
+        system: System,
+        problem: Problem[Any],
+        history: History,
+        run: Run[Any],
+        outputs: Outputs,
+    ) -> Review[History]:
+        """Judge the pass that gave these outputs."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SinglePass:
+    """The first pass is the answer."""
+
+    def first(self, system: System, problem: Problem[Any]) -> Review[None]:
+        return Review(blank(output_shapes(system.plan)), jnp.array(True), None)
+
+    def adjust(self, problem: Problem[Any], history: None) -> Problem[Any]:
+        return problem
+
+    def review(
+        self, system: System, problem: Problem[Any], history: None, run: Run[Any], outputs: Outputs
+    ) -> Review[None]:
+        return Review(outputs, jnp.array(False), None)

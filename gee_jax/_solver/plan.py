@@ -1,0 +1,92 @@
+"""All that is fixed about a solve when it is compiled."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._solver.arrays import Shape
+from gee_jax._solver.program import Program
+
+if TYPE_CHECKING:
+    from gee_jax._solver.controllers.protocol import Controller
+    from gee_jax._solver.passes.protocol import Passes
+    from gee_jax._solver.steppers.protocol import Stepper
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Plan:
+    """The parts of a solver, the user's functions, and the sizes of what is saved.
+
+    Attributes:
+        max_steps: The most attempts in a pass.
+        count: The number of steps, where it is known.
+        save_times: How many times are saved by interpolation.
+        slots: How many steps can be recorded; 0 records none.
+        save_steps: Whether each step's state is recorded, and not only its time.
+        dense: Whether each step's interpolant is recorded.
+        directions: For each event, the sign of the crossings that count, or 0 for both.
+    """
+
+    stepper: Stepper
+    controller: Controller
+    passes: Passes
+    f: Program
+    max_steps: int = 0
+    count: int | None = None
+    save_times: int = 0
+    slots: int = 0
+    save_steps: bool = False
+    dense: bool = False
+    save_fn: Program | None = None
+    event: Program | None = None
+    directions: tuple[int, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Plan({self.stepper.name}, {type(self.controller).__name__})"
+
+    @property
+    def programs(self) -> dict[str, Program]:
+        """The user's functions, by the names of their arguments to `solve`."""
+        named = {"f": self.f, "event": self.event, "save_fn": self.save_fn}
+        return {name: program for name, program in named.items() if program}
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether anything needs values between steps."""
+        return bool(self.save_times or self.dense or self.event)
+
+    @property
+    def state(self) -> tuple[Shape, ...]:
+        """The shape and dtype of each leaf of y."""
+        return self.f.outputs
+
+    @property
+    def components(self) -> int:
+        """The number of entries in y."""
+        return sum(math.prod(leaf.shape) for leaf in self.state)
+
+    @property
+    def saved(self) -> tuple[Shape, ...]:
+        """The shape and dtype of each leaf that is saved."""
+        return (self.save_fn or self.f).outputs
+
+    @property
+    def time_dtype(self) -> np.dtype:
+        """The widest real dtype in the state."""
+        return time_dtype(self.state)
+
+    @property
+    def resolution(self) -> float:
+        """The spacing of numbers near 1, in the state's narrowest dtype."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.state)
+
+
+def time_dtype(leaves: Iterable[Shape]) -> np.dtype:
+    """The dtype of t for a state with these leaves."""
+    return max((jnp.finfo(leaf.dtype).dtype for leaf in leaves), key=lambda d: d.itemsize)

@@ -1,0 +1,62 @@
+"""The numbers that pose one trajectory's problem.
+
+Times are elapsed, |t − t0|, unless they are called true. That keeps their precision when t0 is far
+from zero, and makes a backward solve the same as a forward one.
+"""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+
+from gee_jax._solver.arrays import Array, Arrays, at_least, at_most, with_derivative_of
+
+Settings = TypeVar("Settings")
+
+
+class Problem(NamedTuple, Generic[Settings]):
+    """A trajectory's inputs.
+
+    Attributes:
+        fault: The status code of an input found invalid, or 0. A faulty problem takes no step.
+        t0, t1: True times.
+        span, direction: |t1 − t0|, and its sign.
+        params: The arrays that the user's functions read.
+        control: The controller's settings.
+        saves: The sorted times to save at.
+        effort: About how many steps will be attempted, where an earlier solve has shown that.
+    """
+
+    fault: Array
+    t0: Array
+    t1: Array
+    span: Array
+    direction: Array
+    y0: Arrays
+    error0: Arrays
+    params: Arrays
+    control: Settings
+    saves: Array | None = None
+    effort: Array | None = None
+
+    def true_time(self, elapsed: Array) -> Array:
+        """The time t after `elapsed`."""
+        return self.t0 + self.direction * elapsed
+
+    def within_span(self, t: Array) -> Array:
+        """A true time, kept from rounding out of the span."""
+        low, high = jnp.minimum(self.t0, self.t1), jnp.maximum(self.t0, self.t1)
+        return clipped(t, low, high)
+
+
+def clipped(t: Array, low: Array, high: Array) -> Array:
+    """t within bounds that only rounding can make it pass, so that its derivative stays."""
+    return with_derivative_of(at_most(at_least(t, low), high), t)
+
+
+class Interval(NamedTuple):
+    """A step from `start` to `end`, of length `size`. f sees no true time outside `window`."""
+
+    start: Array
+    end: Array
+    size: Array
+    window: tuple[Array, Array] | None = None

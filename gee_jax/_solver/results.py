@@ -1,0 +1,115 @@
+"""What the solver returns for one trajectory."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gee_jax._solver.arrays import Array, Arrays, Shape
+from gee_jax._solver.plan import Plan
+
+
+class Sample(NamedTuple):
+    """Values and their errors."""
+
+    ys: Arrays
+    errors: Arrays
+
+
+class Piece(NamedTuple):
+    """One step's interpolant: its two ends, and the stepper's coefficients for what is between."""
+
+    start: Array
+    end: Array
+    before: Sample
+    after: Sample
+    coefficients: list[Arrays]
+
+
+class StepRecord(NamedTuple):
+    """What is kept of each step."""
+
+    time: Array
+    sample: Sample | None
+    piece: Piece | None
+
+
+class Records(NamedTuple):
+    """What is saved along the way, with a leading axis of slots. Unused slots hold NaN."""
+
+    times: Sample | None
+    steps: StepRecord | None
+
+
+class Crossing(NamedTuple):
+    """An event: the error of its time, the state there, and that state's error at the event."""
+
+    time_error: Array
+    state: Sample
+
+
+class End(NamedTuple):
+    """Where a trajectory ended."""
+
+    time: Array
+    sample: Sample
+    crossing: Crossing | None
+
+
+class Report(NamedTuple):
+    """How it went.
+
+    Attributes:
+        event: The event that ended the solve, or -1.
+        steps, rejected, evals, passes: Totals over all passes.
+        last_steps, last_attempts, last_evals: Counts of the last pass.
+        scale, dt_max: The last pass's factor on the tolerances, and its limit on a step.
+    """
+
+    code: Array
+    event: Array
+    steps: Array
+    rejected: Array
+    evals: Array
+    passes: Array
+    last_steps: Array
+    last_attempts: Array
+    last_evals: Array
+    scale: Array
+    dt_max: Array
+
+
+class Outputs(NamedTuple):
+    """All but `report` is differentiable."""
+
+    end: End
+    records: Records
+    report: Report
+
+
+def output_shapes(plan: Plan) -> Outputs:
+    """The outputs, with a shape and dtype in place of each array."""
+
+    def times(*slots: int) -> Array:
+        return Shape(slots, plan.time_dtype)  # type: ignore[return-value]
+
+    def like(leaves: Sequence[Shape], *slots: int) -> Arrays:
+        return [Shape((*slots, *leaf.shape), leaf.dtype) for leaf in leaves]  # type: ignore[misc]
+
+    def sample(leaves: Sequence[Shape], *slots: int) -> Sample:
+        return Sample(like(leaves, *slots), like(leaves, *slots))
+
+    n, piece, steps = plan.slots, None, None
+    if plan.dense:
+        coefficients = [like(plan.state, n) for _ in range(plan.stepper.coefficient_count)]
+        ends = (sample(plan.state, n), sample(plan.state, n))
+        piece = Piece(times(n), times(n), *ends, coefficients)
+    if n:
+        steps = StepRecord(times(n), sample(plan.saved, n) if plan.save_steps else None, piece)
+    crossing = Crossing(times(), sample(plan.state)) if plan.event else None
+    counts = [Shape((), np.int32)] * Report._fields.index("scale")
+    return Outputs(
+        End(times(), sample(plan.saved), crossing),
+        Records(sample(plan.saved, plan.save_times) if plan.save_times else None, steps),
+        Report(*counts, times(), times()),  # type: ignore[arg-type, call-arg]
+    )

@@ -1,0 +1,1 @@
+"""Steppers: how y and ε cross one interval of time."""

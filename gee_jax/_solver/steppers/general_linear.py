@@ -1,0 +1,221 @@
+"""The explicit general linear step, in y-ε form, and its interpolant."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property, partial, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gee_jax._methods.schedule import Schedule, schedule
+from gee_jax._methods.tableau import Tableau
+from gee_jax._series.conditions import stage_weights
+from gee_jax._series.stability import stability_interval, stability_polynomial
+from gee_jax._series.trees import span_of, trees_of
+from gee_jax._solver.arrays import Array, Arrays, scaled, zeros_like
+from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.results import Piece, Sample
+from gee_jax._solver.steppers.protocol import Costs, SignalModel, Trial
+from gee_jax._solver.system import System
+
+# Sums of weights that are zero in exact arithmetic come out below this share of their terms.
+_ROUNDING = 1e-14
+
+
+@dataclasses.dataclass(frozen=True)
+class GeneralLinear:
+    """A `Tableau` as a stepper.
+
+    Attributes:
+        signal: "embedded", "increment" for the change in ε, or None where nothing steers.
+        interpolates: Whether the interpolant is needed, and with it the stages that it reads.
+        reuses: Whether a step may take slopes over. One from before a jump in f is no use after it.
+    """
+
+    method: Tableau
+    signal: str | None
+    interpolates: bool
+    reuses: bool
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    @property
+    def order(self) -> int:
+        return self.method.order
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """The stages to evaluate."""
+        rows = [np.asarray(self.method.embedded)] if self.signal == "embedded" else []
+        if self.interpolates:
+            rows += self.method.interpolant
+        return schedule(self.method.exact, *rows, reuse=self.reuses)
+
+    @property
+    def costs(self) -> Costs:
+        further = len(self.method.interpolant.stages) if self.interpolates else 0
+        return Costs(len(self.schedule.reused), self.schedule.evals, further)
+
+    @cached_property
+    def signal_model(self) -> SignalModel:
+        """The norm of the signal's leading terms in its series of trees."""
+        method, embedded = self.method, self.signal == "embedded"
+        order = method.order + (not embedded)
+        weights = method.embedded if embedded else method.B[1]
+        terms = stage_weights(method.A, order)[span_of(order)] @ weights
+        symmetries = [tree.symmetry for tree in trees_of(order)]
+        return SignalModel(order, float(np.linalg.norm(terms / symmetries)))
+
+    @cached_property
+    def stability_interval(self) -> float:
+        method = self.method
+        return stability_interval(stability_polynomial(method.A, method.U, method.B), -1)
+
+    @property
+    def coefficient_count(self) -> int:
+        return len(self.method.interpolant.weights)
+
+    def start(
+        self, system: System, problem: Problem[Any], state: Sample, interval: Interval
+    ) -> list[Arrays]:
+        stages = _Stages(system, problem, state, interval, _Slopes())
+        return [stages.slope(self.method.U[i, 1], np.zeros(1)) for i, _ in self.schedule.reused]
+
+    def step(
+        self,
+        system: System,
+        problem: Problem[Any],
+        state: Sample,
+        reused: list[Arrays],
+        interval: Interval,
+    ) -> Trial:
+        method, keep = self.method, system.lanes.keep
+        stages = _Stages(system, problem, state, interval, _Slopes())
+        known = {start: k for (start, _), k in zip(self.schedule.reused, reused)}
+        for i in self.schedule.stages:
+            known[i] = stages.add(i, known.get(i) or stages.slope(method.U[i, 1], method.A[i]))
+        increment = list(map(keep, stages.slopes.combine(method.B[0], stages.dt)))
+        change = stages.slopes.combine(method.B[1], stages.dt)
+        ys = [keep(lax.add(y, d)) for y, d in zip(state.ys, increment)]
+        # What the addition to y rounded away is error too. Dekker's Fast2Sum gives it exactly.
+        rounding = [lax.sub(d, lax.sub(y1, y)) for d, y1, y in zip(increment, ys, state.ys)]
+        errors = [
+            keep(lax.add(e, lax.add(de, lost)))
+            for e, de, lost in zip(state.errors, change, lax.stop_gradient(rounding))
+        ]
+
+        def signal() -> Arrays:
+            if self.signal != "embedded":
+                return change
+            return stages.slopes.combine(np.asarray(method.embedded), interval.size)
+
+        reused = [known[end] for _, end in self.schedule.reused]
+        return Trial(
+            Sample(ys, errors), change, reused, signal, partial(self._coefficients, stages)
+        )
+
+    def _coefficients(self, step: "_Stages", interval: Interval) -> list[Arrays]:
+        stages = _Stages(step.system, step.problem, step.state, interval, step.slopes.copy())
+        for i, row in enumerate(self.method.interpolant.stages, self.method.stages):
+            stages.add(i, stages.slope(1, row))
+        return [stages.slopes.combine(row, stages.dt) for row in self.method.interpolant.weights]
+
+    @staticmethod
+    def interpolate(piece: Piece, fraction: Array) -> Sample:
+        """See `gee_jax._methods.interpolant` for the formula."""
+        near_start, centred = fraction < 0.5, 2 * fraction - 1
+        distance, weight = jnp.where(near_start, fraction, fraction - 1), fraction * (1 - fraction)
+
+        def line(before: Array, after: Array) -> Array:
+            """From the nearer end, so that it is exact at both."""
+            return lax.select(near_start, before, after) + scaled(distance, after - before)
+
+        def curved(before: Array, after: Array, coefficients: Sequence[Array]) -> Array:
+            horner = reduce(lambda high, low: lax.add(low, scaled(centred, high)), coefficients)
+            return line(before, after) + scaled(weight, horner)
+
+        return Sample(
+            list(map(curved, piece.before.ys, piece.after.ys, zip(*piece.coefficients[::-1]))),
+            list(map(line, piece.before.errors, piece.after.errors)),
+        )
+
+
+def _weighted(weight: float, x: Array) -> Array:
+    return x if weight == 1 else lax.mul(np.asarray(weight, x.dtype), x)
+
+
+@dataclasses.dataclass
+class _Slopes:
+    """The stages' values of f, kept as differences from the first.
+
+    Rounded weights then multiply only small numbers, and the increment of ε is free of
+    cancellation. This matters in float32.
+    """
+
+    first: Arrays = dataclasses.field(default_factory=list)
+    differences: dict[int, Arrays] = dataclasses.field(default_factory=dict)
+
+    def copy(self) -> "_Slopes":
+        return _Slopes(self.first, dict(self.differences))
+
+    def terms(self, weights: np.ndarray) -> list[tuple[float, Arrays]]:
+        """Σ weights[i]·kᵢ as weights on the first slope and the differences, but for zeros."""
+        terms = [(weights[i], k) for i, k in self.differences.items() if weights[i]]
+        cancels = abs(weights.sum()) <= _ROUNDING * np.abs(weights).sum()
+        return terms if cancels else [(weights.sum(), self.first), *terms]
+
+    def combine(self, weights: np.ndarray, dt: Array) -> Arrays:
+        """dt·Σ weights[i]·kᵢ. The one large term comes last, to be rounded once."""
+        terms = self.terms(weights)
+        return _summed(terms[1:] + terms[:1], dt) if terms else zeros_like(self.first)
+
+
+def _summed(terms: Sequence[tuple[float, Arrays]], dt: Array) -> Arrays:
+    if len(terms) == 1:
+        factor = _weighted(terms[0][0], dt)
+        return [scaled(factor, part) for part in terms[0][1]]
+    weights, slopes = zip(*terms)
+    return [scaled(dt, reduce(lax.add, map(_weighted, weights, parts))) for parts in zip(*slopes)]
+
+
+class _Stages:
+    """Evaluates stages from one state."""
+
+    def __init__(
+        self,
+        system: System,
+        problem: Problem[Any],
+        state: Sample,
+        interval: Interval,
+        slopes: _Slopes,
+    ) -> None:
+        self.system, self.problem, self.state = system, problem, state
+        self.interval, self.slopes = interval, slopes
+        self.dt = problem.direction * interval.size
+
+    def slope(self, share: float, row: np.ndarray) -> Arrays:
+        """f at y + share·ε + Δt·row·k."""
+        # The small terms are summed first, so that y rounds them once.
+        offsets = [[_weighted(share, e) for e in self.state.errors]] if share else []
+        # The newest slope is added on its own, so that the rest of the sum need not wait for f.
+        terms = self.slopes.terms(row)
+        offsets += [_summed(group, self.dt) for group in (terms[:-1], terms[-1:]) if group]
+        y = [
+            self.system.lanes.keep(lax.add(y, reduce(lax.add, small))) if small else y
+            for y, *small in zip(self.state.ys, *offsets)
+        ]
+        t = self.system.stage_time(self.problem, self.interval, float(row.sum()))
+        return self.system.slope(self.problem, t, list(map(self.system.lanes.apart, y)))
+
+    def add(self, stage: int, k: Arrays) -> Arrays:
+        """Keep one stage's slope, and return it."""
+        keep, slopes = self.system.lanes.keep, self.slopes
+        if slopes.first:
+            slopes.differences[stage] = [keep(lax.sub(a, b)) for a, b in zip(k, slopes.first)]
+            return k
+        slopes.first = list(map(keep, k))
+        return slopes.first

@@ -1,0 +1,101 @@
+"""The user's functions, as the solver calls them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from gee_jax._solver.arrays import Array, Arrays, Tree, added, largest
+from gee_jax._solver.lanes import Lanes
+from gee_jax._solver.plan import Plan
+from gee_jax._solver.problem import Interval, Problem, clipped
+from gee_jax._solver.program import Program
+from gee_jax._solver.results import Sample
+
+# The name of the `jit` around each of the user's functions, by which a back end can find them.
+MODEL_CALL = "gee_jax_model"
+# A stage's abscissa is a sum of rounded weights, and may miss 0 or 1 by this much.
+_ABSCISSA_ROUNDING = 1e-14
+
+
+class System:
+    """A plan on its lanes. The solver holds y in parts: its leaves, or their single components."""
+
+    def __init__(self, plan: Plan, lanes: Lanes) -> None:
+        self.plan = plan
+        self.lanes = lanes
+        self.dtype = plan.time_dtype
+        self._calls = {
+            name: self._traced_once(program, self.split if name == "f" else list)
+            for name, program in plan.programs.items()
+        }
+
+    def _traced_once(
+        self, program: Program, finish: Callable[[Arrays], Arrays]
+    ) -> Callable[[Array, Arrays, Arrays], Arrays]:
+        def call(t: Array, y: Arrays, params: Arrays) -> Arrays:
+            return finish(program(t, self.merge(y), params))
+
+        call.__name__ = MODEL_CALL
+        return jax.jit(call)
+
+    def split(self, leaves: Arrays) -> Arrays:
+        """Parts from leaves. A single number stands for all components of its leaf."""
+        if not self.lanes.splits_state:
+            return list(leaves)
+        parts = []
+        for leaf, like in zip(leaves, self.plan.state):
+            parts += list(leaf.ravel()) if leaf.ndim else [leaf] * math.prod(like.shape)
+        return parts
+
+    def merge(self, parts: Arrays) -> Arrays:
+        """Leaves from parts."""
+        if not self.lanes.splits_state:
+            return list(parts)
+        rest = iter(parts)
+        return [
+            jnp.array([next(rest) for _ in range(math.prod(like.shape))], like.dtype).reshape(
+                like.shape
+            )
+            for like in self.plan.state
+        ]
+
+    def norm(self, parts: Arrays) -> Array:
+        """The maximum norm; NaN if an entry is."""
+        return largest((self.lanes.apart(lax.abs(x)) for x in parts), self.dtype)
+
+    def if_any(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """`compute()`, unless no lane needs it. Lanes that do not must ignore the result."""
+        return lax.cond(self.lanes.vote(needed), compute, lambda: otherwise)
+
+    def stage_time(self, problem: Problem[Any], interval: Interval, fraction: float) -> Array:
+        """The true time at a fraction of a step."""
+        if not self.plan.f.reads_time:
+            return problem.t0
+        t = problem.true_time(interval.start + fraction * interval.size)
+        if not -_ABSCISSA_ROUNDING <= fraction <= 1 + _ABSCISSA_ROUNDING:
+            return t
+        t = problem.within_span(t)
+        return t if interval.window is None else clipped(t, *interval.window)
+
+    def slope(self, problem: Problem[Any], t: Array, y: Arrays) -> Arrays:
+        """f at the true time t."""
+        return self._calls["f"](t, y, problem.params)
+
+    def gaps(self, problem: Problem[Any], elapsed: Array, y: Arrays) -> Arrays:
+        """The value of each event function."""
+        t = problem.within_span(problem.true_time(elapsed))
+        return self._calls["event"](t, y, problem.params)
+
+    def observe(self, problem: Problem[Any], elapsed: Array, state: Sample) -> Sample:
+        """What is saved of a state: its leaves, or what `save_fn` makes of them."""
+        if not self.plan.save_fn:
+            return Sample(*map(self.merge, state))
+        t = problem.within_span(problem.true_time(elapsed))
+        plain, corrected = (
+            self._calls["save_fn"](t, y, problem.params) for y in (state.ys, added(*state))
+        )
+        return Sample(plain, list(map(lax.sub, corrected, plain)))
