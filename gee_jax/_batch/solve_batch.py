@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 from gee_jax._api.axes import read_axes
 from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
@@ -107,7 +107,7 @@ def _solve(mesh: Any, batch: Batch) -> Solution:
 def _is_eager(batch: Batch, mesh: Any) -> bool:
     """Whether the host can see the values, and no transformation is recording."""
     arrays, current = (*batch.rows, *batch.shared), get_opaque_trace_state()
-    with take_current_trace():
+    with jax.core.eval_context():
         if current != get_opaque_trace_state():
             return False
     local = mesh is None or (isinstance(mesh, jax.sharding.Mesh) and not mesh.is_multi_process)

@@ -98,6 +98,7 @@ class Builder:
         self.blocks = [self.block]
         self._scopes = [_Scope(None)]
         self._known: dict[Hashable, Value] = {}
+        self._in_array_loop = False
 
     def type_of(self, dtype: np.dtype, varying: bool) -> str:
         """LLVM's name for a type."""
@@ -140,7 +141,19 @@ class Builder:
         if value not in self._known:
             vector = self.type_of(value.dtype, True)
             self._known[value] = Value(value.dtype, True, vector, f"splat ({value.typed})", 0)
-        return self._known[value]
+        if not (self._in_array_loop and value.dtype.kind == "f"):
+            return self._known[value]
+        return self._in_register(self._known[value])
+
+    def _in_register(self, constant: Value) -> Value:
+        """A constant made just before the loop, where LLVM would load it in every turn."""
+        scope, key = self._scopes[-1], (constant, len(self._scopes))
+        if key not in self._known and scope.preheader:
+            self._known[key] = value = self._named(constant.dtype, True, len(self._scopes) - 1)
+            value.text, value.operands = "{n} = freeze {0.typed}", (constant,)
+            value.block = scope.preheader
+            scope.keys.append(key)
+        return self._known.get(key, constant)
 
     def pure(self, dtype: np.dtype, text: str, *operands: Value) -> Value:
         """An instruction that acts on each lane alone. See `make` for `text`."""

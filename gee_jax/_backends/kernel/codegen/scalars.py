@@ -259,11 +259,14 @@ class Scalars(Builder):
         zero = self.constant(0, INDEX)
         if count == 1:
             return list(body(zero, list(carried)))
-        return self.loop(
+        outer, self._in_array_loop = self._in_array_loop, True
+        _, *results = self.loop(
             [zero, *carried],
             lambda state: self.compare("lt", state[0], count),
             lambda state: [self.add(state[0], 1), *body(state[0], state[1:])],
-        )[1:]
+        )
+        self._in_array_loop = outer
+        return results
 
     def for_each_lane(self, flags: Value, body: Callable[[Value], None]) -> None:
         """Run `body(lane)` for the lanes whose flag is set."""
