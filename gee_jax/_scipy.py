@@ -170,7 +170,8 @@ def _solve_with_room(f: Any, t_span: Any, y0: np.ndarray, args: Any, **options: 
     most = min(_MOST_STEPS, _MOST_NUMBERS // (y0.size * (10 if options["dense"] else 2)))
     room = 10 ** len(str(int(solution.stats.steps))) if options["max_steps"] is None else most + 1
     while solution.status.code in (Code.MAX_STEPS, Code.STIFF) and room <= most:
-        solution = solve(f, t_span, y0, args, **options | {"max_steps": room})
+        options["max_steps"] = room
+        solution = solve(f, t_span, y0, args, **options)
         room *= 10
     return solution
 

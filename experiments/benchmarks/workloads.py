@@ -14,7 +14,8 @@ from gee_jax.problems import get_problem
 class Workload:
     """`over` is "args" or "y0" for a batch, or None for one solve. `goals` are true errors.
 
-    `symbolic(heyoka, y, parameter)` is f in heyoka's expressions.
+    `symbolic(heyoka, y, parameter)` is f in heyoka's expressions. `on_xla` marks work that is
+    beyond the kernel, and gets a device for each core.
     """
 
     name: str

@@ -29,7 +29,7 @@ def solve_trajectory(spec: Spec, values: Values) -> Solution:
         ended = (report.event >= 0) | ((end.time >= problem.span) & (report.last_steps > 0))
         if plan.save_steps:
             ts, sample, reached = _every_step(spec, values, problem, outputs)
-        elif values.save_at is not None:
+        elif values.save_at is not None and problem.saves is not None:
             ts, sample = values.save_at.value.astype(plan.time_dtype), outputs.records.times
             reached = problem.saves <= end.time
         else:

@@ -1,13 +1,15 @@
 """Which back end serves a solve."""
 
+import math
 from functools import lru_cache
 from typing import Literal, get_args
 
-from gee_jax._backends.kernel import compiler
+from gee_jax._backends.kernel import compiler, launch
 from gee_jax._backends.kernel.graph import cost
 from gee_jax._backends.kernel.target import host
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._files import suggestion
+from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.program import Program
 
@@ -18,7 +20,15 @@ BACKENDS = get_args(Backend)
 # the state serve as well.
 MOST_COMPONENTS = 512
 # Beyond this many operations in a call, f is mostly matrix products, and XLA has better ones.
-_MOST_OPERATIONS = {"auto": 4000, "kernel": 100_000}
+_MOST_OPERATIONS = {"auto": 20_000, "kernel": 100_000}
+# The kernel's vectors run across trajectories. With one or two of them, XLA's vectors along the
+# state win from these sizes on.
+_LONE_COMPONENTS, _LONE_OPERATIONS = 128, 4500
+# Each lane holds its own cotangent of an input that all share. XLA holds one, which wins from this
+# many entries on, or from this much memory over the batch.
+_SHARED_COTANGENTS, _COTANGENT_BYTES = 1024, 1 << 28
+# Up to this many take no more room than a trajectory's other results, however large the batch.
+_FEW_COTANGENTS = 32
 
 
 def refusal(obstacle: object) -> ValueError:
@@ -52,10 +62,21 @@ def _obstacle(plan: Plan, backend: Backend) -> str | None:
     return None
 
 
+def xla_is_faster(operation: Operation, x: Shaped) -> bool:
+    """For an operation that both back ends can do, on inputs of these shapes."""
+    plan, size = operation.plan, size_of(x)
+    if size < launch.FEWEST_FOR_LANES:
+        return plan.components > _LONE_COMPONENTS or int(_survey(plan.f)) > _LONE_OPERATIONS
+    shared = sum(math.prod(s.shape) for s in operation.shapes(x) if s.shape[0] == 1)
+    bulky = shared > _FEW_COTANGENTS and size * shared * plan.time_dtype.itemsize > _COTANGENT_BYTES
+    return shared > _SHARED_COTANGENTS or bulky
+
+
 def settle(backend: Backend, plan: Plan) -> Backend:
     """The request, checked, and made "xla" if the plan alone decides so.
 
-    What is left of "auto" means the kernel on a CPU, unless compiling it finds an obstacle.
+    What is left of "auto" means the kernel on a CPU, unless `xla_is_faster` for the batch, or
+    compiling finds an obstacle.
     """
     if backend not in BACKENDS:
         raise ValueError(f"backend is {backend!r:.60}. {suggestion(backend, BACKENDS)}")

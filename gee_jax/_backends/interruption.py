@@ -9,7 +9,6 @@ from gee_jax._backends.kernel import runtime
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._solver.arrays import Array, Arrays, Shape
 
-
 Check = Callable[[Array], Array]
 
 

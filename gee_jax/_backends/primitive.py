@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from gee_jax._backends import interruption
-from gee_jax._backends.choice import Backend, refusal
+from gee_jax._backends.choice import Backend, refusal, xla_is_faster
 from gee_jax._backends.compiled import jit_for
 from gee_jax._backends.kernel import launch
 from gee_jax._backends.kernel.unsupported import Unsupported
@@ -83,7 +83,7 @@ def _evaluate(*x: Any, operation: Operation, backend: Backend) -> Arrays:
 def _implementation(
     operation: Operation, backend: Backend, x: Shaped, cpu: bool, exported: bool
 ) -> Callable[[Arrays], Arrays]:
-    if backend != "xla":
+    if backend == "kernel" or (backend == "auto" and not xla_is_faster(operation, x)):
         try:
             if exported or not cpu:
                 raise Unsupported("jax.export" if exported else "a device other than the CPU")

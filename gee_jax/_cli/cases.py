@@ -144,7 +144,7 @@ def gather_cases(model: Model, options: argparse.Namespace) -> Cases:
         y0 = np.zeros(len(components))
     parameters = model.parameters(y0)
     values = _by_meaning(varying + fixed, parameters)
-    default_span = options.t_span or ((0.0, None) if model.t_span is None else model.t_span)
+    default_span: Any = options.t_span or ((0.0, None) if model.t_span is None else model.t_span)
     if np.shape(default_span) != (2,):
         raise ValueError(f"t_span in {model.path} is {default_span!r:.60}. Give the pair (t0, t1).")
     t0, t1 = (

@@ -67,7 +67,7 @@ def _rows(cases: Cases, sols: Solution) -> Iterator[Any]:
     """The header, then a row for each trajectory and saved time."""
     ts = np.asarray(sols.ts)
     names = np.array([code.name.lower() for code in Code], object)
-    columns = {"trajectory": np.arange(cases.size)} | cases.columns
+    columns: dict[str, Any] = {"trajectory": np.arange(cases.size)} | cases.columns
     if LABEL in columns:
         columns[LABEL] = np.array(list(map(_as_text, columns[LABEL])), object)
     table = [(_as_text(name), x[:, None]) for name, x in columns.items()] + [("t", ts)]

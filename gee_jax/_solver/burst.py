@@ -19,10 +19,10 @@ LONGEST = 256
 
 
 class Burst(NamedTuple):
-    """The run after `count` steps; or as it was, if it ceased to be finite at an unknown one."""
+    """The run after `steps` steps; or as it was, if it ceased to be finite at an unknown one."""
 
     run: Run[None]
-    count: Array
+    steps: Array
     failed: Array
 
 

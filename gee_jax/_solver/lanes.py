@@ -18,13 +18,11 @@ Known = TypeVar("Known")
 
 
 class Lanes(Protocol):
-    """The trajectories that run side by side.
+    """The trajectories that run side by side."""
 
-    Attributes:
-        splits_state: Whether each component of y should be an array of its own.
-    """
-
-    splits_state: bool
+    @property
+    def splits_state(self) -> bool:
+        """Whether each component of y should be an array of its own."""
 
     def map(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         """A function of one trajectory, made to take and return the values of all lanes."""
@@ -39,7 +37,7 @@ class Lanes(Protocol):
         """`any`, from within a mapped function."""
 
     def keep(self, value: Array) -> Array:
-        """The value. It is a hint that several operations read it, so it should be computed once."""
+        """The value. It is a hint to compute it once, since several operations read it."""
 
     def apart(self, value: Array) -> Array:
         """The value. It is a hint to finish it before a stencil or a reduction reads it."""

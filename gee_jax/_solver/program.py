@@ -107,4 +107,5 @@ def comparable(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return _ByIdentity(value)
-    return type(value), value
+    key: tuple[Any, ...] = (type(value), value)
+    return key

@@ -120,12 +120,13 @@ def test_integers_with_division_by_zero_and_overflow(dtype, machine):
     cases |= {"floor": jnp.floor_divide, "modulo": jnp.mod}
     cases["unary"] = lambda a, _: (-a, ~a, abs(a), lax.sign(a), lax.population_count(a), a**3)
     cases["casts"] = lambda a, _: [a.astype(d) for d in (bool, np.int16, np.uint64, np.float32)]
-    cases["known"] = lambda a, _: (
-        lax.div(a, dtype(0)),
-        lax.rem(dtype(7), dtype(0)),
-        lax.div(dtype(7), dtype(2)),
-    )
     check(cases, pairs(values, dtype), **machine)
+
+
+def test_known_integers_over_zero():
+    """XLA's own compiler traps on these before JAX 0.12."""
+    found = as_kernel(lambda a: [lax.div(a, 0), lax.rem(7, 0), lax.div(-7, 2)], [np.arange(3)])
+    assert [x.tolist() for x in found] == [[-1] * 3, [7] * 3, [-3] * 3]
 
 
 def test_booleans():

@@ -170,7 +170,9 @@ except KeyboardInterrupt:
     print("then", round(float(run(np.array(9), y0)) / y0.size, 4))
 """
     output = interrupt(start_python("-c", script, *how.split()), "started")
-    assert output.strip() == f"then {1 / np.cosh(1) if 'grad' in how else np.arctan(np.sinh(1)):.4f}"
+    assert (
+        output.strip() == f"then {1 / np.cosh(1) if 'grad' in how else np.arctan(np.sinh(1)):.4f}"
+    )
 
 
 def test_a_program_with_its_own_handler_finishes_its_solve():
@@ -190,9 +192,10 @@ done.set()
 
 
 def test_ctrl_c_ends_the_command(tmp_path):
-    model = "import jax.numpy as jnp\ndef f(t, y, args):\n    print('traced', flush=True)\n    return jnp.cos(y)"
+    model = "def f(t, y, args):\n    print('traced', flush=True)\n    return 1 - y * y"
     (tmp_path / "slow.py").write_text(model)
-    arguments = "solve slow.py:f --t-span 0 1 --y0 0 --sweep y0[0]=0:1:999 --steps 2000000000 --quiet --out a.npz"
+    arguments = "solve slow.py:f --t-span 0 1 --y0 0 --sweep y0[0]=0:1:999"
+    arguments += " --steps 2000000000 --quiet --out a.npz"
     process = start_python("-m", "gee_jax", *arguments.split(), cwd=tmp_path)
     time.sleep(2)
     assert "gee-jax: interrupted" in interrupt(process, "traced")

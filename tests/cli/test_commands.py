@@ -27,6 +27,16 @@ def test_check_fails_on_a_false_claim(command):
     assert status == 1 and "needs a diagonal BAU" in output
 
 
+def test_the_backend_can_be_chosen(command):
+    Path("model.py").write_text(
+        "import jax\ndef f(t, y, args):\n    return jax.numpy.fft.fft(y).real"
+    )
+    call = f"solve model.py:f --y0 1 --t-span 0 1 {QUICK} --backend"
+    assert "y(t1): [2.71828" in command(f"{call} xla")[1]
+    status, output = command(f"{call} kernel")
+    assert status == 2 and "operation fft" in output
+
+
 def test_sweep_of_a_users_model(command):
     Path("model.py").write_text(DECAY)
     status, output = command(

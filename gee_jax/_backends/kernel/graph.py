@@ -106,7 +106,8 @@ class _Flattener:
         self.models: dict[Any, Graph | None] = {}
 
     def graph(self, jaxpr: Any, in_model: bool) -> Graph:
-        inputs, ops = [Node(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars], []
+        inputs = [Node(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        ops: list[Op] = []
         outputs = self.inline(jaxpr, inputs, ops, in_model)
         return Graph(inputs, ops, outputs)
 

@@ -20,7 +20,7 @@ from gee_jax._solver.derivatives.operations import Operation, Shaped, Solve, siz
 # room for a second vector of lanes.
 _TWO_VECTORS = 4
 # Fewer trajectories than this run faster one by one than in a vector that is mostly idle.
-_FEWEST_FOR_LANES = 3
+FEWEST_FOR_LANES = 3
 # All lanes hold their inputs and results in the workspace. Past this, one lane runs at a time.
 _LANE_BYTES = 1 << 22
 # Offsets into the workspace must fit the 32 bits of a gather's indices.
@@ -55,7 +55,7 @@ def layout_of(x: Shaped, ordered: bool = False) -> Layout:
 def _width(operation: Operation, x: Shaped, target: Target) -> int:
     plan, size = operation.plan, size_of(x)
     own = [a for a in x if a.shape[0] > 1]
-    if size < _FEWEST_FOR_LANES or bytes_of(_one_row([*own, *operation.shapes(x)])) > _LANE_BYTES:
+    if size < FEWEST_FOR_LANES or bytes_of(_one_row([*own, *operation.shapes(x)])) > _LANE_BYTES:
         return 1
     lanes = target.vector_bytes // plan.time_dtype.itemsize
     roomy = isinstance(operation, Solve) and plan.components <= _TWO_VECTORS

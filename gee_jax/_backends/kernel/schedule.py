@@ -146,7 +146,8 @@ def _refilling(operation: Solve, layout: Layout, width: int) -> None:
 
     problem, flag = operation.problem(layout.shapes), Shape((), bool)
     history = jax.eval_shape(partial(passes.first, system), problem).history
-    _forever(turn, zeros_like(_Occupant(flag, *opened.eval_shape(problem, flag, history, flag))))
+    nobody = zeros_like(opened.eval_shape(problem, flag, history, flag))
+    _forever(turn, _Occupant(jnp.array(False), *nobody))
 
 
 def _until_refill(

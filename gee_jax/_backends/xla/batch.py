@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from gee_jax._backends.xla.tile import Single, Tile, take, widened
-from gee_jax._solver.arrays import Array, Arrays, bytes_of, zeros_like
+from gee_jax._solver.arrays import Array, Arrays, bytes_of
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of, summed_to
 from gee_jax._solver.results import output_shapes
 
@@ -24,7 +24,7 @@ _TILE_BYTES = {True: 1 << 25, False: 1 << 30}
 _COPIES = 4
 # A shared input up to this size gets a cotangent in each lane, to be summed once at the end.
 _SMALL = 64
-# Ctrl-C is looked for after steps on this many numbers, or this many steps: f may be slow at any size.
+# Ctrl-C is looked for after steps on this many numbers, or this many: f may always be slow.
 _UNCHECKED_NUMBERS, _UNCHECKED_STEPS = 1 << 20, 32
 
 
@@ -76,4 +76,5 @@ def run(operation: Operation, x: Arrays, tile: Single) -> Arrays:
             for total, a in zip(totals, results)
         ], None
 
-    return lax.scan(add_tile, zeros_like(shapes), tiles.reshape(-1, width))[0]  # type: ignore[arg-type]
+    zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+    return lax.scan(add_tile, zeros, tiles.reshape(-1, width))[0]

@@ -163,7 +163,7 @@ class Adaptive:
 
 @dataclasses.dataclass(frozen=True)
 class Repeated:
-    """The steps of an earlier adaptive solve, for the derivative of outputs that are tied to them."""
+    """The steps of an earlier adaptive solve, for the derivative of outputs tied to them."""
 
     def start(self, system: System, problem: Problem[Tolerance], point: Point) -> None:
         return None
@@ -194,7 +194,7 @@ class Repeated:
 
 
 def _ending(ahead: Interval, end: Array, lands: Array) -> Interval:
-    """The step to `end`, or to the end of what lies ahead. Only such a landing is differentiated."""
+    """The step to `end`, or to the end of what lies ahead. Only a landing is differentiated."""
     end = jnp.where(lands, ahead.end, with_derivative_of(end, ahead.start))
     return ahead._replace(end=end, size=end - ahead.start)
 

@@ -20,7 +20,7 @@ _COARSEST_TICK = 0.01
 
 
 class Spacing(NamedTuple):
-    """`n` steps of size `dt`, but for the last, which is `last` long; or between `n` + 1 `times`."""
+    """`n` steps of size `dt`, the last of size `last`; or those between `n` + 1 `times`."""
 
     n: Array
     dt: Array | None = None

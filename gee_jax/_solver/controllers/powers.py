@@ -24,7 +24,7 @@ def _bent(x: Array, fit: Sequence[float]) -> Array:
 
 
 def log2(x: Array) -> Array:
-    """For x ≥ 0. It is finite throughout: 0, infinity and NaN lie just beyond the normal numbers."""
+    """For x ≥ 0. It is always finite: 0, infinity and NaN lie just beyond the normal numbers."""
     info, whole = jnp.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}").type
     bits, bias = lax.bitcast_convert_type(lax.abs(x), whole), info.maxexp - 1
     exponent = lax.shift_right_logical(bits, whole(info.nmant)).astype(jnp.int32) - bias

@@ -115,10 +115,7 @@ class Builder:
         number = dtype.type(number)
         key = (dtype, number.tobytes())
         if key not in self._known:
-            if dtype.kind == "f":
-                text = "0x" + struct.pack(">d", number).hex()
-            else:
-                text = str(int(number))
+            text = "0x" + struct.pack(">d", number).hex() if dtype.kind == "f" else str(int(number))
             self._known[key] = value = Value(dtype, False, self.type_of(dtype, False), text, 0)
             value.constant = number
         return self._known[key]
@@ -134,7 +131,8 @@ class Builder:
             return value
         if value.constant is None:
             text = (
-                "{n}.0 = insertelement {t} poison, {0.typed}, i32 0\n{n} = shufflevector {t} {n}.0, "
+                "{n}.0 = insertelement {t} poison, {0.typed}, i32 0\n"
+                "{n} = shufflevector {t} {n}.0, "
                 f"{{t}} poison, <{self.width} x i32> zeroinitializer"
             )
             return self.make(value.dtype, True, text, (value,))

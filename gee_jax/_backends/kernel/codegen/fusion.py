@@ -102,7 +102,8 @@ class Fusion:
         folds = {m: m.fold for m in members if m.users and m.fold}
 
         def body(here: list[Any], carried: list[Value]) -> list[Value]:
-            views, numbers, totals = iter(here), {}, iter(carried)
+            views, totals = iter(here), iter(carried)
+            numbers: dict[Deferred, Number] = {}
             for member in members:
                 numbers[member] = member.compute(
                     *(

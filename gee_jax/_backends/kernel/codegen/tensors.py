@@ -69,6 +69,11 @@ class Region:
         return Region(self.pointer, self.start, self.per_lane, self.slot)
 
 
+def index_of(cuts: Sequence[slice]) -> Any:
+    """An index for NumPy that gives an array, even with no axes."""
+    return (*cuts, ...)
+
+
 def dense_strides(shape: Sequence[int]) -> Dimensions:
     """Those of an array in row-major order."""
     return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
@@ -149,7 +154,7 @@ class Unrolled:
     def distinct(self) -> np.ndarray:
         """The entries, with each broadcast axis cut to one."""
         cuts = [slice(None if stride else 1) for stride in self.entries.strides]
-        return self.entries[(*cuts, ...)]
+        return self.entries[index_of(cuts)]
 
     @property
     def varying(self) -> bool:
@@ -185,7 +190,7 @@ def transposed(tensor: Tensor, order: Sequence[int]) -> Tensor:
 def sliced(tensor: Tensor, cuts: Sequence[slice]) -> Tensor:
     """A slice of each axis."""
     if isinstance(tensor, Unrolled):
-        return Unrolled(tensor.entries[(*cuts, ...)], tensor.dtype)
+        return Unrolled(tensor.entries[index_of(cuts)], tensor.dtype)
     ranges = [range(n)[cut] for n, cut in zip(tensor.shape, cuts)]
     strides = [r.step * stride for r, stride in zip(ranges, tensor.strides)]
     skip = sum(r.start * stride for r, stride in zip(ranges, tensor.strides))

@@ -17,8 +17,8 @@ from gee_jax._backends.kernel.graph import Op
 from gee_jax._backends.kernel.rules.complexes import ComplexArithmetic
 from gee_jax._backends.kernel.unsupported import Unsupported
 
-_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log
-    log1p log2 nextafter sin sinh tan tanh""".split()  # noqa: SIM905
+_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma
+    log log1p log2 nextafter sin sinh tan tanh""".split()  # noqa: SIM905
 _METHODS = {
     **{name: name for name in ("abs", "add", "div", "mul", "neg", "rem", "sub", "xor")},
     **{"add_any": "add", "and": "both", "or": "either_of", "not": "invert"},

@@ -8,7 +8,14 @@ from jax.lax import GatherScatterMode
 
 from gee_jax._backends.kernel.codegen.builder import BOOL, Value
 from gee_jax._backends.kernel.codegen.numbers import Number, joined, split
-from gee_jax._backends.kernel.codegen.tensors import Stored, Tensor, Unrolled, sliced, transposed
+from gee_jax._backends.kernel.codegen.tensors import (
+    Stored,
+    Tensor,
+    Unrolled,
+    index_of,
+    sliced,
+    transposed,
+)
 from gee_jax._backends.kernel.emitter import Emitter, Rule
 from gee_jax._backends.kernel.graph import Op
 from gee_jax._backends.kernel.rules.elementwise import scalar_function
@@ -76,7 +83,7 @@ def _written(
         entries, merge = memory.entries(tensor).copy(), np.frompyfunc(combine or _newer, 2, 1)
         for window, update in updates:
             if window.inside.constant:
-                place = (*(window.cuts or ()), ...)
+                place = index_of(window.cuts or ())
                 entries[place] = merge(entries[place], memory.entries(update))
         return Unrolled(entries, tensor.dtype)
     varying = any(x.varying for w, update in updates for x in (*w.starts, w.inside, update))

@@ -70,7 +70,8 @@ def triangular_solve(eqn: Any, matrix: Array, right: Array) -> Array:
         # x·A = b is Aᵀ·xᵀ = bᵀ.
         if params["transpose_a"] == params["left_side"]:
             a, lower = a.T, not lower
-        b, found = b if params["left_side"] else b.T, {}
+        b = b if params["left_side"] else b.T
+        found: dict[int, Array] = {}
         for i in range(len(a))[:: 1 if lower else -1]:
             rest = b[i] - sum(a[i, j] * x for j, x in found.items())
             found[i] = rest if params["unit_diagonal"] else rest / a[i, i]

@@ -109,7 +109,8 @@ def _contracted_in_loops(
         return x.view(shape, [s * chains if i == axis else s for i, s in enumerate(x.strides)])
 
     def add_terms(here: list[Stored], carried: list[Value]) -> list[Value]:
-        totals, values = iter(carried), []
+        totals = iter(carried)
+        values: list[Value] = []
         for chain in range(chains):
             numbers = (memory.load(x, chain * gap) for x, gap in zip(here, gaps[1:]))
             values += split(fold.combine(joined(result.dtype, totals), term(*numbers)))

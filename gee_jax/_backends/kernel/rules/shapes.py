@@ -11,6 +11,7 @@ from gee_jax._backends.kernel.codegen.tensors import (
     Tensor,
     Unrolled,
     broadcast,
+    index_of,
     sliced,
     transposed,
 )
@@ -52,7 +53,7 @@ def _assembled(emitter: Emitter, op: Op, parts: Sequence[tuple[list[slice], Tens
     if result.size <= op.unrolling:
         entries = np.empty(result.shape, object)
         for place, part in parts:
-            entries[(*place, ...)] = memory.entries(part)
+            entries[index_of(place)] = memory.entries(part)
         return Unrolled(entries, result.dtype)
     whole = memory.allocate(result.dtype, result.shape, any(part.varying for _, part in parts))
     for place, part in parts:
