@@ -17,7 +17,7 @@ lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/mypy
 
 bench: $(VENV)/has-bench
-	for name in accuracy speed fixed_step scale; do \
+	for name in accuracy trust speed fixed_step scale; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done
 

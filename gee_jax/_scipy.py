@@ -165,11 +165,16 @@ def _terminal_events(events: Any) -> list[Event]:
     ]
 
 
+def _ran_out(solution: Solution) -> bool:
+    """Whether more steps would have led further. A stiff solve may instead have lost its course."""
+    return solution.status.code in (Code.MAX_STEPS, Code.STIFF)
+
+
 def _solve_with_room(f: Any, t_span: Any, y0: np.ndarray, args: Any, **options: Any) -> Solution:
     solution = solve(f, t_span, y0, args, **options)
     most = min(_MOST_STEPS, _MOST_NUMBERS // (y0.size * (10 if options["dense"] else 2)))
     room = 10 ** len(str(int(solution.stats.steps))) if options["max_steps"] is None else most + 1
-    while solution.status.code in (Code.MAX_STEPS, Code.STIFF) and room <= most:
+    while _ran_out(solution) and room <= most:
         options["max_steps"] = room
         solution = solve(f, t_span, y0, args, **options)
         room *= 10
@@ -178,7 +183,7 @@ def _solve_with_room(f: Any, t_span: Any, y0: np.ndarray, args: Any, **options: 
 
 def _result(solution: Solution, t0: float, events: int | None) -> IvpResult:
     t, y, error = map(np.array, (solution.ts, solution.ys, solution.errors))
-    reached = ~np.isnan(y).any(axis=1)
+    reached = np.isfinite(y).all(axis=1)
     ok, event = bool(solution.ok), jax.tree.map(np.array, solution.event)
     t_events = y_events = None
     if events is not None:

@@ -32,6 +32,9 @@ class Code(enum.IntEnum):
     BAD_STEPS = 15
     BAD_SAVE_AT = 16
     INTERRUPTED = 17
+    SMALL_SEED = 18
+    SINGULAR = 19
+    GRAZE = 20
 
 
 MESSAGES = {
@@ -39,7 +42,7 @@ MESSAGES = {
     Code.EVENT: "ok: an event ended the solve{at}",
     Code.MAX_STEPS: "max_steps is too few: stopped{at}. Raise max_steps, or ask for less accuracy.",
     Code.STIFF: "the problem looks stiff: stability held the steps small, and the solve ended"
-    "{at}. These methods are explicit; use an implicit solver, or raise max_steps and lower atol.",
+    "{at}. These methods are explicit; use an implicit solver.",
     Code.NOT_FINITE: "the solution is not finite (NaN or infinite) after the step{at}. It blows "
     "up, or f is undefined there, or a fixed step is too large. Check f, or take smaller steps.",
     Code.STEP_UNDERFLOW: "the step size underflowed{at}: the solution blows up or f is singular "
@@ -64,6 +67,12 @@ MESSAGES = {
     "positive and finite, and a Grid must run in order from t0 to t1.",
     Code.BAD_SAVE_AT: "save_at is not sorted from t0 to t1, or lies outside t_span. Correct it.",
     Code.INTERRUPTED: "the solve was interrupted, as by Ctrl-C. Run it again.",
+    Code.SMALL_SEED: "a component grew from below atol, where it had no correct digit, and the "
+    "solve ended{at}. Lower atol below its smallest value, or solve for its logarithm.",
+    Code.SINGULAR: "the steps go back and forth over one spot{at}: f is singular there, or the "
+    "solution slides along a switch in f. End the span earlier or with an event, or smooth f.",
+    Code.GRAZE: "an event function comes too near zero to tell whether it crosses. Move its level "
+    "a little.",
 }
 
 

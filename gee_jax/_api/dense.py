@@ -39,7 +39,7 @@ def _evaluate(dense: DenseOutput, t: Times, resolution: float) -> tuple[jax.Arra
     inside = (wanted >= -slack) & (wanted <= dense.reached.astype(wanted.dtype) + slack)
     wanted = jnp.where(inside, wanted, 0).astype(dtype)
     elapsed = with_derivative_of(jnp.clip(wanted, 0, dense.reached), wanted)
-    steps = jnp.searchsorted(jnp.nan_to_num(dense.pieces.end, nan=jnp.inf), elapsed)
+    steps = jnp.searchsorted(jnp.nan_to_num(dense.pieces.end, nan=jnp.inf, posinf=jnp.inf), elapsed)
 
     def sample_at(step: jax.Array, elapsed: jax.Array, inside: jax.Array) -> Sample:
         piece = jax.tree.map(lambda a: a[step], dense.pieces)

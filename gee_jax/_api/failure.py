@@ -7,10 +7,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from gee_jax._api.solution import Solution
 from gee_jax._api.times import on_host
 from gee_jax._status import Code, SolveError, SolveWarning, Status, succeeded
+
+
+def _refuse_export(context: Any, x: Any) -> list[Any]:
+    if context.module_context.lowering_parameters.for_export:
+        raise ValueError(
+            "throw is True, which raises through a callback that jax.export cannot store. Solve "
+            "with throw=False, and read `ok`."
+        )
+    return [x]
+
+
+# The identity, but for a clearer error than JAX's own.
+_unexportable = Primitive("gee_throw")
+_unexportable.def_impl(lambda x: x)
+_unexportable.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_unexportable, _refuse_export)
+batching.defvectorized(_unexportable)
 
 
 def _complaint(status: Status) -> str | None:
@@ -41,7 +60,7 @@ def raise_if_failed(solution: Solution) -> Solution:
 
     @jax.custom_batching.custom_vmap
     def guard(status: Status) -> jax.Array:
-        failed = ~succeeded(status.code)
+        failed = _unexportable.bind(~succeeded(status.code))
         shape = jax.ShapeDtypeStruct(failed.shape, bool)
         # Success never leaves the device. After an interruption, KeyboardInterrupt is on its way.
         raises = (failed & (status.code != int(Code.INTERRUPTED))).any()

@@ -109,4 +109,5 @@ def _tolerance(plan: Plan, span: Span, given: dict[str, Any]) -> tuple[Tolerance
         true_times = jnp.concatenate([-far, given["stops"].value.astype(dtype)[order], far])
         stops = Stops(times[order], jax.lax.stop_gradient(true_times))
         valid &= ~jnp.isnan(times).any()
-    return Tolerance(rtols, atols, dt0, dt_min, dt_max, jnp.ones((), dtype), stops), valid
+    one = jnp.ones((), dtype)
+    return Tolerance(rtols, atols, dt0, dt_min, dt_max, one, one, stops), valid

@@ -74,7 +74,7 @@ def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes
         if function is not None or name == "f":
             traced: Traced = trace(function, conformers[name], inputs, args, name)
             own = range(len(params), len(params) + len(traced.closed))
-            programs[name] = traced.program((*range(len(args.dynamic)), *own))
+            programs[name] = traced.rebuilt.program((*range(len(args.dynamic)), *own))
             params, param_axes = params + traced.closed, param_axes + [None] * len(own)
             saved = traced.structure if name == "save_fn" else saved
     return Model(structure, shapes, leaves, y0_axes, params, param_axes, programs, saved)

@@ -4,6 +4,8 @@ import dataclasses
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
+
 from gee_jax._api.axes import Axes, batch_size
 from gee_jax._api.limits import with_limits
 from gee_jax._api.model import trace_model
@@ -47,6 +49,7 @@ class Spec:
         state, saved: The structures of y and of what is saved.
         resolution: That of the coarsest dtype in which the user gave times.
         eager_limit: Whether a fixed-step solve that cannot finish ends before it starts.
+        avoids_nan: Whether `jax_debug_nans` is on, so that padding must be infinite instead.
     """
 
     plan: Plan
@@ -55,6 +58,7 @@ class Spec:
     resolution: float
     eager_limit: bool
     backend: Backend
+    avoids_nan: bool
 
 
 class Request(NamedTuple):
@@ -123,7 +127,15 @@ def make_request(
     if isinstance(steps, GlobalTol) and plan.save_fn:
         _check_one_tolerance(control, control_axes)
     backend = settle(backend, plan)
-    spec = Spec(plan, model.structure, model.saved, resolution, max_steps is None, backend)
+    spec = Spec(
+        plan,
+        model.structure,
+        model.saved,
+        resolution,
+        max_steps is None,
+        backend,
+        jax.debug_nans.value,
+    )
     return Request(spec, values, all_axes, size)
 
 
@@ -145,7 +157,8 @@ def _stepper(method: Tableau, steps: Any, interpolates: bool, has_stops: bool) -
             f"method {method.name!r} has no embedded weights to choose steps by. Use fixed "
             'steps, another method, or signal="increment".'
         )
-    return _general_linear(method, method.name, signal, interpolates, not has_stops)
+    decoupled = method.decoupling == "full"
+    return _general_linear(method, method.name, signal, interpolates, not has_stops, decoupled)
 
 
 def _check_one_tolerance(control: dict[str, Any], axes: dict[str, Any]) -> None:

@@ -1,19 +1,20 @@
-"""Turning a user's function into a `Program`, once for each shape of its arguments."""
+"""Tracing a user's function.
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+That happens on every call. Nothing short of running a function tells whether what it reads has
+changed, and an answer to an earlier model would be wrong and marked `ok`.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from gee_jax._api.captured import Snapshot, changed, snapshot
+from gee_jax._api.reuse import Rebuilt, reused
 from gee_jax._pytrees import structure_of
-from gee_jax._solver.program import Program, bind, comparable, interpret
+from gee_jax._settings import careful_tracing, is_eager
 
-_CACHE_SIZE = 128
 _NUMPY_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -41,35 +42,13 @@ class Arguments(NamedTuple):
         new = dict(zip(self.dynamic, arrays))
         return self.structure.unflatten([new.get(i, leaf) for i, leaf in enumerate(self.leaves)])
 
-    def static(self) -> list[Any]:
-        """The leaves, with None for the arrays."""
-        arrays = set(self.dynamic)
-        return [None if i in arrays else leaf for i, leaf in enumerate(self.leaves)]
-
 
 class Traced(NamedTuple):
     """A program that takes the arrays of `args`, then `closed`, and the structure of its result."""
 
-    jaxpr: core.ClosedJaxpr
+    rebuilt: Rebuilt
     closed: list[Any]
     structure: Any
-    programs: dict[tuple[int, ...], Program]
-
-    def program(self, uses: tuple[int, ...]) -> Program:
-        """The program, taking its parameters from these places."""
-        if uses not in self.programs:
-            self.programs[uses] = Program(self.jaxpr, uses)
-        return self.programs[uses]
-
-
-class _Entry(NamedTuple):
-    traced: Traced
-    snapshot: Snapshot
-    written: set[Any]
-
-
-_cache: OrderedDict[Hashable, _Entry] = OrderedDict()
-_lock = threading.Lock()
 
 
 def is_array(value: Any) -> bool:
@@ -92,31 +71,7 @@ def trace(
     if not all(map(callable, function if isinstance(function, tuple) else [function])):
         raise TypeError(f"{name} is {function!r:.60}. Give a function of (t, y, args).")
     own = Arguments.of(function, ())
-    flat_shapes, structure = jax.tree.flatten(shapes)
-    static = [own.static(), args.static()]
-    key = (
-        (own.structure, args.structure, structure, conform, jax.enable_x64.value),
-        (*flat_shapes, *map(jax.typeof, own.arrays)),
-        tuple(comparable(leaf) for leaves in static for leaf in leaves),
-    )
-    before = snapshot(static)
-    with _lock:
-        entry = _cache.pop(key, None)
-    if not entry or before is None or changed(entry.snapshot, before, entry.written):
-        traced = _trace(own, conform, shapes, args, name)
-        after = snapshot(static) or {}
-        # What f itself changes, such as a count of its calls, is no input of its own.
-        written = {p[:-1] if p not in (before or {}) else p for p in changed(before or {}, after)}
-        entry = _Entry(traced, after, written)
-    if before is not None and not any(isinstance(c, jax.core.Tracer) for c in entry.traced.closed):
-        with _lock:
-            _cache[key] = entry
-            while len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-    return entry.traced._replace(closed=[*own.arrays, *entry.traced.closed])
 
-
-def _trace(own: Arguments, conform: Any, shapes: Any, args: Arguments, name: str) -> Traced:
     def call(t: Any, y: Any, arrays: Any, own_arrays: Any) -> Any:
         function, given = own.rebuilt(own_arrays), args.rebuilt(arrays)
         if isinstance(function, tuple) and not callable(function):
@@ -125,7 +80,13 @@ def _trace(own: Arguments, conform: Any, shapes: Any, args: Arguments, name: str
 
     own_shapes = list(map(shape_of, own.arrays))
     try:
-        closed, result = jax.make_jaxpr(call, return_shape=True)(*shapes, own_shapes)
+        with careful_tracing(), _on_one_device():
+            closed, result = jax.make_jaxpr(call, return_shape=True)(*shapes, own_shapes)
+    except IndexError as error:
+        state = jax.tree.map(lambda leaf: leaf.shape, shapes[1])
+        raise IndexError(
+            f"{name} indexes past an array: {error}. y has shape {state}. Correct the index, or y0."
+        ) from error
     except _NUMPY_ERRORS as error:
         raise TypeError(_numpy_advice(name)) from error
     except (TypeError, ValueError) as error:
@@ -134,26 +95,18 @@ def _trace(own: Arguments, conform: Any, shapes: Any, args: Arguments, name: str
         ):
             raise TypeError(_numpy_advice(name)) from error
         raise
-    consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-    if consts:
-        run, inputs = closed.jaxpr, jax.tree.leaves((shapes, own_shapes))
-        closed = jax.make_jaxpr(
-            lambda x, consts: _run_on_one_device(core.ClosedJaxpr(run, consts), x)
-        )(inputs, list(map(shape_of, consts)))
-    return Traced(closed, consts, structure_of(result), {})
+    # The solver takes first derivatives itself, and a caller's transformations may take more.
+    with _on_one_device():
+        rebuilt, parameters = reused(closed, orders=1 if is_eager() else 3)
+    return Traced(rebuilt, [*own.arrays, *parameters], structure_of(result))
 
 
-def _run_on_one_device(closed: core.ClosedJaxpr, inputs: list[Any]) -> list[Any]:
-    """Evaluate without the marks of `shard_map` on what varies, which the loops do not keep."""
-
-    def apply(eqn: Any, values: list[Any]) -> list[Any]:
-        if eqn.primitive.name == "jit":
-            return interpret(eqn.params["jaxpr"], values, apply, lambda x: x)
-        return values if eqn.primitive.name == "pvary" else bind(eqn, *values)
-
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return core.jaxpr_as_fun(closed)(*inputs)
-    return interpret(closed, inputs, apply, lambda x: x)
+def _on_one_device() -> Any:
+    """A trace remembers the mesh around it, but the function will run within one device's share."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty or mesh.manual_axes:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def shape_of(value: Any, without_axis: int | None = None) -> jax.ShapeDtypeStruct:

@@ -46,7 +46,7 @@ def solve_trajectory(spec: Spec, values: Values) -> Solution:
         if values.save_at is None or plan.event:
             sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
         pieces = outputs.records.steps and outputs.records.steps.piece
-        return Solution(
+        solution = Solution(
             ts,
             spec.saved.unflatten(sample.ys),
             spec.saved.unflatten(sample.errors),
@@ -60,6 +60,17 @@ def solve_trajectory(spec: Spec, values: Values) -> Solution:
             if pieces
             else None,
         )
+        return _padded_with_infinity(solution) if spec.avoids_nan else solution
+
+
+def _padded_with_infinity(solution: Solution) -> Solution:
+    """NaN is left only where f made one, for `jax_debug_nans` to catch."""
+    genuine = solution.status.code == int(Code.NOT_FINITE)
+
+    def padded(a: Array) -> Array:
+        return jnp.where(jnp.isnan(a) & ~genuine, jnp.inf, a) if a.dtype.kind in "fc" else a
+
+    return jax.tree.map(padded, solution)
 
 
 def _where(mask: Array, chosen: Array, otherwise: Any) -> Array:

@@ -12,6 +12,7 @@ class OneLane:
     """A lane with no others beside it, and no use for hints."""
 
     splits_state = False
+    cpu = True
 
     def map(self, function: Any) -> Any:
         return function

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -34,6 +35,7 @@ from gee_jax._solver.derivatives.operations import (
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Outputs, output_shapes
+from gee_jax._status import Code
 
 _primitive = core.Primitive("gee_solve")
 _primitive.multiple_results = True
@@ -43,7 +45,11 @@ def integrate(plan: Plan, problem: Problem[Any], backend: Backend) -> Outputs:
     """Solve one trajectory."""
     leaves, structure = jax.tree.flatten(problem)
     rows = [jax.lax.expand_dims(leaf, [0]) for leaf in leaves]
-    outputs = _bind(Solve(plan, structure), backend, rows)
+    if plan.writes_refs:
+        # A primitive of ours cannot take refs, so JAX sees the loops themselves.
+        outputs = _in_tiles(Solve(plan, structure), True, True, None, rows)
+    else:
+        outputs = _bind(Solve(plan, structure), backend, rows)
     return structure_of(output_shapes(plan)).unflatten([jax.lax.squeeze(a, [0]) for a in outputs])
 
 
@@ -68,7 +74,9 @@ def _abstract(*x: Any, operation: Operation, backend: Backend) -> tuple[list[Any
         x[0].update(shape=shape.shape, dtype=shape.dtype, weak_type=False, sharding=whole)
         for shape in operation.shapes(x)
     ]
-    return avals, frozenset().union(*effects)
+    # Refs that a function makes for itself are no concern of the program around the solve.
+    outward = (e for each in effects for e in each if "InternalMutable" not in type(e).__name__)
+    return avals, frozenset(outward)
 
 
 def _bound(params: tuple[Operation, Backend], *x: Any) -> Arrays:
@@ -76,12 +84,28 @@ def _bound(params: tuple[Operation, Backend], *x: Any) -> Arrays:
 
 
 def _evaluate(*x: Any, operation: Operation, backend: Backend) -> Arrays:
-    with jax.disable_jit(False):
-        return jit_for(_bound, (operation, backend))(*x)
+    # Under `jax_debug_nans`, JAX comes here to find where a NaN was made. Padding is not the place.
+    with jax.disable_jit(False), jax.debug_nans(False):
+        results = jit_for(_bound, (operation, backend))(*x)
+    if jax.debug_nans.value and isinstance(operation, Solve):
+        end, _, report = structure_of(output_shapes(operation.plan)).unflatten(results)
+        for row in np.flatnonzero(np.asarray(report.code) == Code.NOT_FINITE)[:1]:
+            raise FloatingPointError(
+                f"f gave NaN or infinity in trajectory {row}, {np.asarray(end.time)[row]} after t0."
+            )
+    return results
+
+
+def _in_tiles(
+    operation: Operation, cpu: bool, ordered: bool, checked: interruption.Check | None, x: Arrays
+) -> Arrays:
+    # The solver's own promotions are deliberate, and the user's functions are already traced.
+    with jax.numpy_dtype_promotion("standard"):
+        return batch.run(operation, x, batch.tile_for(operation, x, cpu, checked, ordered))
 
 
 def _implementation(
-    operation: Operation, backend: Backend, x: Shaped, cpu: bool, exported: bool
+    operation: Operation, backend: Backend, x: Shaped, cpu: bool, exported: bool, ordered: bool
 ) -> Callable[[Arrays], Arrays]:
     if backend == "kernel" or (backend == "auto" and not xla_is_faster(operation, x)):
         try:
@@ -92,11 +116,7 @@ def _implementation(
             if backend == "kernel":
                 raise refusal(obstacle) from None
 
-    def in_tiles(checked: interruption.Check | None, x: Arrays) -> Arrays:
-        # The solver's own promotions are deliberate, and the user's functions are already traced.
-        with jax.numpy_dtype_promotion("standard"):
-            return batch.run(operation, x, batch.tile_for(operation, x, cpu, checked))
-
+    in_tiles = partial(_in_tiles, operation, cpu, ordered)
     if exported or not cpu:
         return partial(in_tiles, None)
     return partial(interruption.interruptible, in_tiles)
@@ -107,17 +127,21 @@ def _lower(cpu: bool, context: Any, *x: Any, operation: Operation, backend: Back
         """The loops never communicate, so they need not track which values vary over devices."""
         return [a.update(manual_axis_type=type(a.manual_axis_type)()) for a in avals]
 
-    context = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
+    inner = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
     exported = context.module_context.lowering_parameters.for_export
-    run = _implementation(operation, backend, context.avals_in, cpu, exported)
-    return mlir.lower_fun(lambda *x: run(list(x)), multiple_results=True)(context, *x)
+    run = _implementation(operation, backend, inner.avals_in, cpu, exported, bool(inner.tokens_in))
+    results = mlir.lower_fun(lambda *x: run(list(x)), multiple_results=True)(inner, *x)
+    context.set_tokens_out(inner.tokens_out)
+    return results
 
 
 def _jvp(
     x: Sequence[Any], tangents: Sequence[Any], *, operation: Operation, backend: Backend
 ) -> tuple[Arrays, Any]:
-    outputs = _bind(operation, backend, x)
-    base, x, origins = operation.frozen(list(x), outputs)
+    perturbed = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    outputs, base, x, origins = operation.frozen(
+        list(x), perturbed, lambda other, inputs: _bind(other, backend, inputs)
+    )
     v = {
         i: tangents[origin]
         for i, origin in enumerate(origins)

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from gee_jax._api.solution import Solution
 from gee_jax._batch.flat import Batch
+from gee_jax._settings import with_callers_settings
 
 _ALIGNMENT = 64
 
@@ -28,22 +29,26 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def _on_host(rows: Any) -> Any:
+    """Random keys have no form in NumPy, and are sliced where they are."""
+    return rows if jax.dtypes.issubdtype(rows.dtype, jax.dtypes.prng_key) else np.asarray(rows)
+
+
 def solve_in_chunks(
     batch: Batch, solver: Callable[[Batch], Solution], most: int, workers: int, progress: bool
 ) -> Solution:
     """Solve at most `most` trajectories at a time in each worker. The result is in host memory."""
-    size, x64 = batch.size, jax.enable_x64.value
+    size = batch.size
     count = min(math.ceil(size / (most * workers)) * workers, size)
     chunk = math.ceil(size / count)
-    rows, shared = [np.asarray(a) for a in batch.rows], batch.shared
+    rows, shared = list(map(_on_host, batch.rows)), batch.shared
     results: list[Any] = []
     lock = threading.Lock()
 
     def solve_chunk(index: int) -> int:
         # The last chunk overlaps the one before, so that all share one compiled program.
         start = min(index * chunk, size - chunk)
-        with jax.enable_x64(x64):
-            part = solver(Batch(batch.layout, [a[start : start + chunk] for a in rows], shared))
+        part = solver(Batch(batch.layout, [a[start : start + chunk] for a in rows], shared))
         part = jax.tree.map(np.asarray, part)
         with lock:
             if not results:
@@ -55,9 +60,10 @@ def solve_in_chunks(
         return chunk - skipped
 
     pool = ThreadPoolExecutor(workers)
+    run: Any = pool.map if workers > 1 else map
     try:
         with tqdm(total=size, unit=" trajectories", disable=not progress) as bar:
-            for done in pool.map(solve_chunk, range(math.ceil(size / chunk))):
+            for done in run(with_callers_settings(solve_chunk), range(math.ceil(size / chunk))):
                 bar.update(done)
     finally:
         pool.shutdown(cancel_futures=True)

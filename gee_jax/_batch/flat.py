@@ -58,4 +58,4 @@ def _solve_rows(layout: Layout, rows: list[Any], shared: list[Any]) -> Solution:
         values = layout.structure.unflatten([next(sources[flag]) for flag in layout.batched])
         return solve_trajectory(layout.spec, values)
 
-    return jax.vmap(one)(rows)
+    return jax.lax.map(one, rows) if layout.spec.plan.writes_refs else jax.vmap(one)(rows)

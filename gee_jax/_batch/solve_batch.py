@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
 from gee_jax._api.axes import read_axes
 from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
@@ -21,6 +20,7 @@ from gee_jax._batch.flat import Batch, flatten, solve_rows
 from gee_jax._cores import usable_cores
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 from gee_jax._methods.numbers import whole_number
+from gee_jax._settings import is_eager
 from gee_jax._solver.arrays import bytes_of
 
 # Chunks keep the temporaries of a large batch small, but cost a copy. One up to the second size
@@ -106,14 +106,15 @@ def _solve(mesh: Any, batch: Batch) -> Solution:
 
 def _is_eager(batch: Batch, mesh: Any) -> bool:
     """Whether the host can see the values, and no transformation is recording."""
-    arrays, current = (*batch.rows, *batch.shared), get_opaque_trace_state()
-    with jax.core.eval_context():
-        if current != get_opaque_trace_state():
-            return False
+    arrays = (*batch.rows, *batch.shared)
     local = mesh is None or (isinstance(mesh, jax.sharding.Mesh) and not mesh.is_multi_process)
-    return local and not any(
-        isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True)
-        for a in arrays
+    return (
+        local
+        and is_eager()
+        and not any(
+            isinstance(a, jax.core.Tracer) or not getattr(a, "is_fully_addressable", True)
+            for a in arrays
+        )
     )
 
 
@@ -129,8 +130,8 @@ def _dispatch(batch: Batch, mesh: Any, chunk_size: int | None, progress: bool) -
     on_cores = cpu and mesh is None
     most = int((_CPU_CHUNK_BYTES if on_cores else _DEVICE_SHARE * room) // each)
     workers = 1
-    # A kernel has threads of its own.
-    if on_cores and batch.layout.spec.backend == "xla":
+    # A kernel has threads of its own, and effects keep their order.
+    if on_cores and batch.layout.spec.backend == "xla" and not plan.has_effects:
         workers = max(min(usable_cores(), size * bytes_of(plan.state) // _THREAD_BYTES), 1)
     if on_cores and workers == 1 and size * each <= _CPU_WHOLE_BYTES:
         most = size

@@ -63,6 +63,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+    except (ValueError, TypeError, IndexError, OSError, MemoryError, ImportError) as error:
         print(f"gee-jax: error: {str(error) or type(error).__name__}", file=sys.stderr)
         return 2

@@ -6,11 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._solver import events, output
+from gee_jax._solver import output
 from gee_jax._solver.arrays import Array, Arrays, at_least, first_code, select, zeros_like
+from gee_jax._solver.controllers.protocol import Verdict
+from gee_jax._solver.derivatives import probe
+from gee_jax._solver.events import search
+from gee_jax._solver.passes.protocol import Step
 from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.results import Piece, Sample
-from gee_jax._solver.run import RUNNING, Point, Run
+from gee_jax._solver.run import RUNNING, Point, Probe, Run
 from gee_jax._solver.steppers.protocol import Trial
 from gee_jax._solver.system import System
 from gee_jax._status import Code
@@ -49,65 +53,82 @@ def begin(system: System, problem: Problem[Any]) -> Run[Any]:
         memory=plan.controller.start(system, problem, still),
         cursor=cursor,
         interpolated=zero if plan.interpolates else None,
-        gaps=system.gaps(problem, still.time, still.state.ys) if plan.event else None,
+        lookout=search.first_lookout(system, problem, still) if plan.event else None,
+        probe=probe.first_probe(system, problem, still.state),
+        watch=plan.passes.first_watch(system, still),
     )
 
 
-def _try_step(system: System, problem: Problem[Any], run: Run[Any]) -> tuple[Interval, Trial]:
-    interval, point = system.plan.controller.propose(problem, run), run.point
-    return interval, system.plan.stepper.step(system, problem, point.state, point.reused, interval)
+def _trial(system: System, problem: Problem[Any], run: Run[Any], interval: Interval) -> Trial:
+    return system.plan.stepper.step(system, problem, run.point.state, run.point.reused, interval)
+
+
+def _try_step(
+    system: System, problem: Problem[Any], run: Run[Any], interval: Interval, bare: bool
+) -> tuple[Trial, Probe | None, Array]:
+    """The trial, the probe after it, and the larger of their errors."""
+    trial, probed, error = None, None, None
+    if run.probe:
+        given = (problem, run, interval)
+        trial, probed, error = probe.step(system, *(given if bare else lax.stop_gradient(given)))
+    if trial is None or not bare:
+        trial = _trial(system, problem, run, interval)
+    own = lax.stop_gradient(system.plan.controller.measure(system, problem, run, interval, trial))
+    return trial, probed, own if error is None else at_least(own, error)
 
 
 def _piece(
     system: System, before: Sample, interval: Interval, trial: Trial, needed: Array
 ) -> Piece:
     """The step's interpolant, which has coefficients only where they are needed."""
-    coefficients = []
-    if system.plan.interpolates:
+    coefficients, compute = [], trial.coefficients
+    if system.plan.interpolates and compute:
         # Lanes that have no need of it stay where f is known to be defined.
         short = interval._replace(size=jnp.where(needed, interval.size, 0))
-        straight = _straight(system, before)
-        coefficients = system.if_any(needed, lambda: trial.coefficients(short), straight)
+        coefficients = system.if_any(needed, lambda: compute(short), _straight(system, before))
     return Piece(interval.start, interval.end, before, trial.state, coefficients)
 
 
-def _needs_piece(system: System, run: Run[Any], end: Array, crossed: Array) -> Array:
-    needed = crossed | system.plan.dense
-    return needed if run.cursor is None else needed | (run.cursor.time <= end)
+def _needs_piece(system: System, run: Run[Any], end: Array) -> Array:
+    always = jnp.array(bool(system.plan.event or system.plan.dense))
+    return always if run.cursor is None else always | (run.cursor.time <= end)
 
 
-def attempt(system: System, problem: Problem[Any], run: Run[Any]) -> tuple[Run[Any], Piece]:
-    """Try one step, unless the run has ended. The piece is valid if the count of steps rose."""
-    plan, keep, controller = system.plan, system.lanes.keep, system.plan.controller
-    interval, trial = _try_step(system, problem, run)
-    fixed, ends, state, reused = lax.stop_gradient((problem, interval, trial.state, trial.reused))
-    peak, peak_error = (keep(system.norm(parts)) for parts in state)
-    finite = lax.is_finite(sum(map(system.norm, reused), peak + peak_error))
-    error = lax.stop_gradient(controller.measure(system, problem, run, interval, trial))
-    crossed, gaps = events.watch(system, fixed, run.gaps, ends.end, state.ys)
+def attempt(
+    system: System, problem: Problem[Any], run: Run[Any], *, saves: bool = True
+) -> tuple[Run[Any], Piece]:
+    """Try one step, unless the run has ended. The piece is valid if the count of steps rose.
 
-    needed = run.running & finite & (error <= 1) & _needs_piece(system, run, ends.end, crossed)
+    Unless it `saves` something, a run lets the probe's step serve as its own.
+    """
+    plan, keep = system.plan, system.lanes.keep
+    interval = plan.controller.propose(problem, run)
+    trial, probed, error = _try_step(system, problem, run, interval, not (saves or plan.event))
+    fixed, ends, still = lax.stop_gradient((problem, interval, trial._replace(coefficients=None)))
+    peak, peak_error = (keep(system.norm(parts)) for parts in still.state)
+    finite = lax.is_finite(sum(map(system.norm, still.reused), peak + peak_error))
+
+    needed = run.running & finite & (error <= 1) & _needs_piece(system, run, ends.end)
     piece = _piece(system, run.point.state, interval, trial, needed)
-    if piece.coefficients:
-        finite &= ~needed | lax.is_finite(system.norm(piece.coefficients[0]))
-    error = keep(jnp.where(finite, error, jnp.inf))
-    verdict = controller.judge(system, fixed, run, ends, trial, error)
+    seen = lax.stop_gradient(piece)
+    if seen.coefficients:
+        finite &= ~needed | lax.is_finite(system.norm(seen.coefficients[0]))
+    found = run.lookout and search.search(system, fixed, seen, run.lookout, needed & finite)
+    verdict = plan.controller.judge(
+        system, fixed, run, ends, still, keep(jnp.where(finite, error, jnp.inf))
+    )
 
-    event_step = run.point.event_step and select(crossed, piece, run.point.event_step)
     moved = run._replace(
-        point=Point(interval.end, trial.state, trial.reused, event_step),
+        point=Point(interval.end, trial.state, trial.reused, piece if plan.event else None),
         steps=run.steps + 1,
         peak=at_least(run.peak, peak),
         peak_error=at_least(run.peak_error, peak_error),
-        gaps=gaps,
+        lookout=found and found.lookout,
+        probe=probed,
+        watch=plan.passes.watch(system, fixed, run.watch, Step(seen, still, found)),
     )
-    code = first_code(
-        (verdict.accept & crossed, Code.EVENT),
-        (verdict.accept & verdict.arrived, Code.OK),
-        (verdict.stuck & ~finite, Code.NOT_FINITE),
-        (verdict.stuck, Code.STEP_UNDERFLOW),
-        (run.attempts >= np.int32(plan.max_steps - 1), Code.MAX_STEPS),
-        otherwise=run.code,
+    code = _code(
+        system, problem, run, verdict, finite, found.crossed if found else jnp.array(False)
     )
     return select(run.running & verdict.accept, moved, run)._replace(
         code=lax.select(run.running, code, run.code),
@@ -115,6 +136,25 @@ def attempt(system: System, problem: Problem[Any], run: Run[Any]) -> tuple[Run[A
         memory=select(run.running, lax.stop_gradient(verdict.memory), run.memory),
         interpolated=None if run.interpolated is None else _counted(run.interpolated, needed),
     ), piece
+
+
+def _code(
+    system: System,
+    problem: Problem[Any],
+    run: Run[Any],
+    verdict: Verdict[Any],
+    finite: Array,
+    crossed: Array,
+) -> Array:
+    limit = np.int32(system.plan.max_steps) if problem.probe is None else problem.probe.limit
+    return first_code(
+        (verdict.accept & crossed, Code.EVENT),
+        (verdict.accept & verdict.arrived, Code.OK),
+        (verdict.stuck & ~finite, Code.NOT_FINITE),
+        (verdict.stuck, Code.STEP_UNDERFLOW),
+        (run.attempts >= limit - 1, Code.MAX_STEPS),
+        otherwise=run.code,
+    )
 
 
 def _counted(count: Array, happened: Array) -> Array:
@@ -128,9 +168,10 @@ def replay(
 
     Decisions are read from `after`, since code compiled apart might round its way to others.
     """
-    interval, trial = _try_step(system, problem, run)
-    crossed = after.code == int(Code.EVENT)
-    needed = (after.steps > run.steps) & _needs_piece(system, run, after.point.time, crossed)
+    interval = system.plan.controller.propose(problem, run)
+    trial = _trial(system, problem, run, interval)
+    needed = (after.steps > run.steps) & _needs_piece(system, run, after.point.time)
     piece = _piece(system, run.point.state, interval, trial, needed)
-    event_step = run.point.event_step and select(crossed, piece, zeros_like(piece))
-    return Point(interval.end, trial.state, trial.reused, event_step), piece
+    return Point(
+        interval.end, trial.state, trial.reused, piece if system.plan.event else None
+    ), piece

@@ -24,6 +24,10 @@ class Lanes(Protocol):
     def splits_state(self) -> bool:
         """Whether each component of y should be an array of its own."""
 
+    @property
+    def cpu(self) -> bool:
+        """Whether they run where matrix products keep all digits, whatever precision is asked."""
+
     def map(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         """A function of one trajectory, made to take and return the values of all lanes."""
 

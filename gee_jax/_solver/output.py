@@ -113,13 +113,21 @@ def record(
     """In all lanes, enter the attempt from `before` to `after`, and move the cursor past it."""
     each = system.lanes.map
 
-    def write_time(cursor: Cursor, due: Array, tables: Sample | None) -> Sample | None:
-        sample = each(partial(sample_at, system))(problem, piece, cursor.time)
-        return each(_stored)(tables, cursor.slot, due, sample)
+    def saved(problem: Problem[Any], piece: Piece, time: Array, due: Array, watch: Any) -> Any:
+        state = system.plan.stepper.interpolate(piece, fraction_of(piece, time))
+        noted = system.plan.passes.at_output(
+            system, *lax.stop_gradient((problem, watch, time, state))
+        )
+        return system.observe(problem, time, state), select(due, noted, watch)
 
-    cursor, times = fold_saves(system, problem, before, after, write_time, records.times)
+    def write_time(cursor: Cursor, due: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        sample, watch = each(saved)(problem, piece, cursor.time, due, carry[1])
+        return each(_stored)(carry[0], cursor.slot, due, sample), watch
+
+    start = (records.times, after.watch)
+    cursor, (times, watch) = fold_saves(system, problem, before, after, write_time, start)
     steps = records.steps
     if steps:
         entry = each(partial(step_record, system))(problem, piece)
         steps = each(_stored)(steps, before.steps, after.steps > before.steps, entry)
-    return after._replace(cursor=cursor), Records(times, steps)
+    return after._replace(cursor=cursor, watch=watch), Records(times, steps)

@@ -31,6 +31,8 @@ class Plan:
         save_steps: Whether each step's state is recorded, and not only its time.
         dense: Whether each step's interpolant is recorded.
         directions: For each event, the sign of the crossings that count, or 0 for both.
+        advises: Whether the report holds `Advice`.
+        repeats: Whether this solves again, for a derivative, what has been solved before.
     """
 
     stepper: Stepper
@@ -46,6 +48,8 @@ class Plan:
     save_fn: Program | None = None
     event: Program | None = None
     directions: tuple[int, ...] = ()
+    advises: bool = False
+    repeats: bool = False
 
     def __repr__(self) -> str:
         return f"Plan({self.stepper.name}, {type(self.controller).__name__})"
@@ -55,6 +59,16 @@ class Plan:
         """The user's functions, by the names of their arguments to `solve`."""
         named = {"f": self.f, "event": self.event, "save_fn": self.save_fn}
         return {name: program for name, program in named.items() if program}
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether any of the user's functions prints, calls back or uses a `jax.Ref`."""
+        return any(program.jaxpr.effects for program in self.programs.values())
+
+    @property
+    def writes_refs(self) -> bool:
+        """Whether any of them changes a `jax.Ref` from outside."""
+        return any(program.writes_refs for program in self.programs.values())
 
     @property
     def interpolates(self) -> bool:

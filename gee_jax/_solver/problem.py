@@ -13,6 +13,22 @@ from gee_jax._solver.arrays import Array, Arrays, at_least, at_most, with_deriva
 Settings = TypeVar("Settings")
 
 
+class Direction(NamedTuple):
+    """The probe of a solve that is differentiated; see `derivatives/probe.py`.
+
+    Attributes:
+        y0, params: The direction of its derivative; None where that is zero.
+        active, scale: Whether it limits the steps, and a further factor on its tolerance.
+        limit: The most attempts, where that is fewer than the plan's.
+    """
+
+    y0: list[Array | None]
+    params: list[Array | None]
+    active: Array
+    scale: Array
+    limit: Array
+
+
 class Problem(NamedTuple, Generic[Settings]):
     """A trajectory's inputs.
 
@@ -37,6 +53,7 @@ class Problem(NamedTuple, Generic[Settings]):
     control: Settings
     saves: Array | None = None
     effort: Array | None = None
+    probe: Direction | None = None
 
     def true_time(self, elapsed: Array) -> Array:
         """The time t after `elapsed`."""

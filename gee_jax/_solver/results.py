@@ -56,6 +56,13 @@ class End(NamedTuple):
     crossing: Crossing | None
 
 
+class Advice(NamedTuple):
+    """What a derivative needs besides to repeat `GlobalTol`'s last pass."""
+
+    seed_atol: Arrays
+    probe_scale: Array
+
+
 class Report(NamedTuple):
     """How it went.
 
@@ -63,7 +70,7 @@ class Report(NamedTuple):
         event: The event that ended the solve, or -1.
         steps, rejected, evals, passes: Totals over all passes.
         last_steps, last_attempts, last_evals: Counts of the last pass.
-        scale, dt_max: The last pass's factor on the tolerances, and its limit on a step.
+        scale, refinement, dt_max: The last pass's settings; see `Tolerance`.
     """
 
     code: Array
@@ -76,7 +83,9 @@ class Report(NamedTuple):
     last_attempts: Array
     last_evals: Array
     scale: Array
+    refinement: Array
     dt_max: Array
+    advice: Advice | None
 
 
 class Outputs(NamedTuple):
@@ -107,9 +116,16 @@ def output_shapes(plan: Plan) -> Outputs:
     if n:
         steps = StepRecord(times(n), sample(plan.saved, n) if plan.save_steps else None, piece)
     crossing = Crossing(times(), sample(plan.state)) if plan.event else None
+    reals = [Shape(leaf.shape, np.finfo(leaf.dtype).dtype) for leaf in plan.state]
     counts = [Shape((), np.int32)] * Report._fields.index("scale")
     return Outputs(
         End(times(), sample(plan.saved), crossing),
         Records(sample(plan.saved, plan.save_times) if plan.save_times else None, steps),
-        Report(*counts, times(), times()),  # type: ignore[arg-type, call-arg]
+        Report(
+            *counts,
+            times(),
+            times(),
+            times(),
+            Advice(like(reals), times()) if plan.advises else None,
+        ),  # type: ignore[arg-type, call-arg]
     )

@@ -1,6 +1,6 @@
 """The state of one trajectory under way."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax import lax
@@ -17,12 +17,12 @@ Memory = TypeVar("Memory")
 
 
 class Point(NamedTuple):
-    """The differentiable part of a run. `event_step` is the step in which an event happened."""
+    """The differentiable part of a run. `last_step` is kept where an event may lie in it."""
 
     time: Array
     state: Sample
     reused: list[Arrays]
-    event_step: Piece | None
+    last_step: Piece | None
 
 
 class Cursor(NamedTuple):
@@ -30,6 +30,33 @@ class Cursor(NamedTuple):
 
     slot: Array
     time: Array
+
+
+class Lookout(NamedTuple):
+    """The event functions' values now; or, once one has crossed, just before it did.
+
+    Attributes:
+        band: What rounding leaves of a value that is zero at t0.
+        low, high: The fractions of the last step between which the crossing lies.
+    """
+
+    gaps: Array
+    band: Array
+    low: Array
+    high: Array
+
+
+class Probe(NamedTuple):
+    """The derivative of a point along a `Direction`.
+
+    Attributes:
+        error, local: Its largest ε in the user's tolerances, and its largest signal in its own.
+    """
+
+    state: Sample
+    reused: list[Arrays]
+    error: Array
+    local: Array
 
 
 class Run(NamedTuple, Generic[Memory]):
@@ -40,7 +67,7 @@ class Run(NamedTuple, Generic[Memory]):
         peak, peak_error: The largest |y| and |ε| so far.
         memory: The controller's own.
         interpolated: In how many steps the interpolant was computed.
-        gaps: The event functions' values at the start of the last step.
+        watch: What the rule for passes notes along the way.
     """
 
     point: Point
@@ -52,7 +79,9 @@ class Run(NamedTuple, Generic[Memory]):
     memory: Memory
     cursor: Cursor | None
     interpolated: Array | None
-    gaps: Arrays | None
+    lookout: Lookout | None
+    probe: Probe | None
+    watch: Any
 
     @property
     def running(self) -> Array:

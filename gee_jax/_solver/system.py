@@ -57,9 +57,10 @@ class System:
             return list(parts)
         rest = iter(parts)
         return [
-            jnp.array([next(rest) for _ in range(math.prod(like.shape))], like.dtype).reshape(
-                like.shape
-            )
+            jnp.array(
+                [next(rest) for _ in range(math.prod(like.shape))],
+                None if math.prod(like.shape) else like.dtype,
+            ).reshape(like.shape)
             for like in self.plan.state
         ]
 
@@ -85,10 +86,10 @@ class System:
         """f at the true time t."""
         return self._calls["f"](t, y, problem.params)
 
-    def gaps(self, problem: Problem[Any], elapsed: Array, y: Arrays) -> Arrays:
+    def gaps(self, problem: Problem[Any], elapsed: Array, y: Arrays) -> Array:
         """The value of each event function."""
         t = problem.within_span(problem.true_time(elapsed))
-        return self._calls["event"](t, y, problem.params)
+        return jnp.stack(self._calls["event"](t, y, problem.params))
 
     def observe(self, problem: Problem[Any], elapsed: Array, state: Sample) -> Sample:
         """What is saved of a state: its leaves, or what `save_fn` makes of them."""

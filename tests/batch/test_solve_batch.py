@@ -171,7 +171,7 @@ def test_lowers_for_accelerators_with_no_host_callback(platform, steps):
 @pytest.mark.parametrize("steps", [gee.FixedStep(n=50), gee.GlobalTol(1e-6, 1e-6)])
 def test_the_accelerator_layout_gives_the_same_answer(steps, monkeypatch):
     tile_for = batch.tile_for
-    monkeypatch.setattr(batch, "tile_for", lambda op, x, cpu, check: tile_for(op, x, False, check))
+    monkeypatch.setattr(batch, "tile_for", lambda op, x, cpu, *rest: tile_for(op, x, False, *rest))
     ws = np.linspace(0.5, 2, 101)
 
     def loss(ws):

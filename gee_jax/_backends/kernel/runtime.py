@@ -14,6 +14,7 @@ import string
 import struct
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,8 @@ _PYTHON_FUNCTIONS = """PyOS_getsig PyOS_setsig PyGILState_Ensure PyGILState_Rele
     PyObject_CallOneArg Py_DecRef Py_AddPendingCall""".split()  # noqa: SIM905
 # At exit, stopped solves get this long to leave. They need a step's time.
 _EXIT_SECONDS = 5.0
+# Neither a function's address, nor the default or the ignoring handler.
+_NO_HANDLER = 2
 
 
 def packed(code: bytes, rows: int, width: int, threads: int, workspace: int, frame: int) -> bytes:
@@ -61,10 +64,18 @@ def _xla_interface() -> dict[str, int]:
 
 
 def _python_handler() -> int:
-    """The C function by which Python receives signals; an address that none has, if it has none."""
+    """The C function by which Python receives signals."""
     getsig = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(_address(ctypes.pythonapi.PyOS_getsig))
-    handled = [n for n in (signal.SIGINT, signal.SIGTERM) if callable(signal.getsignal(n))]
-    return getsig(handled[0]) if handled else 2
+    handled = [n for n in signal.valid_signals() if callable(signal.getsignal(n))]
+    if handled:
+        return getsig(handled[0])
+    # A job that starts in the background ignores Ctrl-C, but may ask for it later.
+    with suppress(ValueError, TypeError):
+        before = signal.signal(signal.SIGURG, lambda *_: None)
+        found = getsig(signal.SIGURG)
+        signal.signal(signal.SIGURG, before)
+        return found
+    return _NO_HANDLER
 
 
 def source() -> str:

@@ -29,9 +29,13 @@ _UNCHECKED_NUMBERS, _UNCHECKED_STEPS = 1 << 20, 32
 
 
 def tile_for(
-    operation: Operation, x: Shaped, cpu: bool, checked: Callable[[Array], Array] | None
+    operation: Operation,
+    x: Shaped,
+    cpu: bool,
+    checked: Callable[[Array], Array] | None,
+    ordered: bool,
 ) -> Single:
-    """Tiles of equal width, as few as fit."""
+    """Tiles of equal width, as few as fit. Effects that are `ordered` get one lane."""
     plan, size, state_bytes = operation.plan, size_of(x), bytes_of(operation.plan.state)
     shared = sum(math.prod(p.shape) for p in operation.problem(x).params if p.shape[0] == 1)
     multiplies = any("dot_general" in program.primitives for program in plan.programs.values())
@@ -40,7 +44,7 @@ def tile_for(
     width = _TILE_BYTES[cpu] // (bytes_of(output_shapes(plan)) + _COPIES * stages * state_bytes)
     if cpu:
         width = min(width, _CPU_WIDTH, _CPU_WIDTH if matrices else _CPU_STATE_BYTES // state_bytes)
-    width = math.ceil(size / math.ceil(size / max(width, 1)))
+    width = 1 if ordered else math.ceil(size / math.ceil(size / max(width, 1)))
     splits = plan.components <= _SPLIT_SIZE and not matrices
     steps = min(max(_UNCHECKED_NUMBERS // (width * plan.components + shared), 1), _UNCHECKED_STEPS)
     return (Single if width == 1 else Tile)(cpu, splits, checked, steps, width)

@@ -30,7 +30,7 @@ class Single(OneLane):
         unchecked_steps: How many steps may pass between two such checks.
     """
 
-    cpu: bool
+    cpu: bool = True
     splits_state: bool = False
     checked: Callable[[Array], Array] | None = None
     unchecked_steps: int = 1

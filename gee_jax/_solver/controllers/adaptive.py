@@ -13,9 +13,11 @@ from gee_jax._solver.arrays import (
     at_least,
     at_most,
     look_up,
+    select,
     with_derivative_of,
 )
-from gee_jax._solver.controllers import causes, powers
+from gee_jax._solver.controllers import causes, powers, resolution
+from gee_jax._solver.controllers.chatter import Chatter, listened, no_chatter
 from gee_jax._solver.controllers.first_step import first_step, first_step_evals
 from gee_jax._solver.controllers.protocol import Diagnosis, Verdict
 from gee_jax._solver.controllers.tolerance import (
@@ -67,6 +69,8 @@ class History(NamedTuple):
         longest: The longest accepted step.
         rough_until: Up to this time, f may have a jump or a kink. 0 if none was ever suspected.
         time_rounding: The most that the rounding of t has moved y, in tolerances.
+        blind_growth: Whether a component has grown from below `atol` with no correct digit.
+        leeways: See `resolution.leeways_of`.
     """
 
     dt: Array
@@ -75,6 +79,9 @@ class History(NamedTuple):
     longest: Array
     rough_until: Array
     time_rounding: Array
+    blind_growth: Array
+    chatter: Chatter
+    leeways: Arrays
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +92,17 @@ class Adaptive:
         dt, zero = problem.control.dt0, jnp.zeros((), system.dtype)
         dt = first_step(system, problem, point) if dt is None else dt
         dt = _bounded(problem, jnp.where(dt > 0, dt, 0), shortest_step(problem, zero))
-        return History(dt, zero, jnp.array(True), zero, zero, zero)
+        return History(
+            dt,
+            zero,
+            jnp.array(True),
+            zero,
+            zero,
+            zero,
+            jnp.array(False),
+            no_chatter(zero),
+            [jnp.ones_like(y.real) for y in point.state.ys],
+        )
 
     def propose(self, problem: Problem[Tolerance], run: Run[History]) -> Interval:
         start, dt = run.point.time, run.memory.dt
@@ -111,17 +128,19 @@ class Adaptive:
                 [lax.abs(x) * u if jnp.iscomplexobj(x) else x * u for x, u in zip(parts, units)]
             )
 
-        estimate = trial.signal()
-        signal = weighed(estimate)
-        if estimate is trial.change:
-            return signal
-        rough = (interval.start < run.memory.rough_until) & (
-            interval.size > _ROUGH_FLOOR * shortest_step(problem, interval.end)
+        error, limits = (
+            weighed(trial.signal),
+            _scale_free_error(system, problem, run, interval, trial),
         )
-        # The signal is made to ignore ε, so it cannot tell when the step is unstable for ε.
-        swing = weighed(trial.change) / (1 + _STABLE_SWING * weighed(state.errors))
-        unstable = jnp.minimum(swing**system.plan.stepper.order, _ROUGH_ERROR)
-        return at_least(jnp.where(rough, _ROUGH_STRICTNESS * signal, signal), unstable)
+        if system.plan.stepper.signal_ignores_error:
+            rough = (interval.start < run.memory.rough_until) & (
+                interval.size > _ROUGH_FLOOR * shortest_step(problem, interval.end)
+            )
+            error = jnp.where(rough, _ROUGH_STRICTNESS * error, error)
+            swing = weighed(trial.change) / (1 + _STABLE_SWING * weighed(state.errors))
+            limits = at_least(swing**system.plan.stepper.order, limits)
+        # A miss of these limits is no sign of a jump.
+        return at_least(error, jnp.minimum(limits, _ROUGH_ERROR))
 
     def judge(
         self,
@@ -143,6 +162,10 @@ class Adaptive:
         if system.plan.f.reads_time:
             moved = _moved_by_time_rounding(system, problem, run, interval, trial)
             rounding = jnp.where(accept & (moved > rounding), moved, rounding)
+        blind = resolution.grows_from_nothing(system, problem, run.point.state, trial)
+        chatter, stalled = listened(
+            past.chatter, run.attempts, rough, interval.start, problem.span, system.plan.max_steps
+        )
         memory = History(
             dt=_bounded(problem, dt, floor),
             log_error=jnp.where(accept, jnp.maximum(log_error, _LEAST_LOG_ERROR), past.log_error),
@@ -150,15 +173,20 @@ class Adaptive:
             longest=jnp.where(accept & (interval.size > past.longest), interval.size, past.longest),
             rough_until=jnp.where(rough, interval.end, past.rough_until),
             time_rounding=rounding,
+            blind_growth=past.blind_growth | (accept & blind),
+            chatter=chatter,
+            leeways=select(run.steps == 0, resolution.leeways_of(trial.slope), past.leeways),
         )
         stuck = ~accept & (at_most(interval.size, past.dt) <= _FLOOR_SLACK * floor)
-        return Verdict(accept, ~accept, interval.end >= problem.span, stuck, memory)
+        return Verdict(accept, ~accept, interval.end >= problem.span, stuck | stalled, memory)
 
     def diagnose(self, system: System, problem: Problem[Tolerance], run: Run[History]) -> Diagnosis:
         tolerance = problem.control
-        code, evals = causes.diagnose(system, problem, run, run.memory.dt, run.memory.time_rounding)
+        past = run.memory
+        signs = causes.Signs(past.dt, past.time_rounding, past.blind_growth, past.chatter.crawling)
+        code, evals = causes.diagnose(system, problem, run, signs)
         evals += first_step_evals(system) if tolerance.dt0 is None else 0
-        return Diagnosis(code, evals, tolerance.scale, tolerance.dt_max)
+        return Diagnosis(code, evals, (tolerance.scale, tolerance.refinement, tolerance.dt_max))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,13 +218,24 @@ class Repeated:
         return Verdict(finite, jnp.array(False), interval.end >= problem.span, ~finite, None)
 
     def diagnose(self, system: System, problem: Problem[Tolerance], run: Run[None]) -> Diagnosis:
-        return Diagnosis(run.code, jnp.int32(0), problem.control.scale, problem.control.dt_max)
+        zero = jnp.zeros((), system.dtype)
+        return Diagnosis(run.code, jnp.int32(0), (zero, zero, zero))
 
 
 def _ending(ahead: Interval, end: Array, lands: Array) -> Interval:
     """The step to `end`, or to the end of what lies ahead. Only a landing is differentiated."""
     end = jnp.where(lands, ahead.end, with_derivative_of(end, ahead.start))
     return ahead._replace(end=end, size=end - ahead.start)
+
+
+def _scale_free_error(
+    system: System, problem: Problem[Tolerance], run: Run[History], interval: Interval, trial: Trial
+) -> Array:
+    error = resolution.growth_error(system, problem, interval, trial, run.memory.leeways)
+    if system.plan.event:
+        error = at_least(error, resolution.gap_error(system, problem, run, interval, trial))
+    # They only ask for steps, and never fail a solve for want of shorter ones.
+    return jnp.where(interval.size > _ROUGH_FLOOR * problem.control.dt_min, error, 0)
 
 
 def _sizes(before: Arrays, after: Arrays) -> Arrays:

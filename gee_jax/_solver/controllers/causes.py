@@ -1,6 +1,6 @@
 """Why an adaptive pass failed, or should not be believed although it reached the end."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,10 +23,20 @@ _STIFF_SHARE = 0.3
 _LEAST_SIZE = 1e-6
 
 
+class Signs(NamedTuple):
+    """What the controller has seen; see its `History`. `dt` is the step that would come next."""
+
+    dt: Array
+    time_rounding: Array
+    blind_growth: Array
+    crawling: Array
+
+
 def diagnose(
-    system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array, time_rounding: Array
+    system: System, problem: Problem[Tolerance], run: Run[Any], signs: Signs
 ) -> tuple[Array, Array]:
-    """The status code, and the calls of f that it took. `dt` is the step that would come next."""
+    """The status code, and the calls of f that it took."""
+    dt, underflowed = signs.dt, run.code == int(Code.STEP_UNDERFLOW)
     tolerance, done = problem.control, succeeded(run.code)
     exhausted = run.code == int(Code.MAX_STEPS)
     lost = run.peak_error - LARGE_SHARE * run.peak > largest(tolerance.atol, system.dtype)
@@ -35,11 +45,14 @@ def diagnose(
     suspect = (exhausted & ~lost) | derailed
     typical = jnp.where(lost, run.point.time / run.steps.astype(system.dtype), dt)
     stiff = system.if_any(suspect, lambda: _looks_stiff(system, problem, run, typical), suspect)
+    exploded = ((done | exhausted) & lost) | underflowed | (run.code == int(Code.NOT_FINITE))
     code = first_code(
-        (time_rounding > 1, Code.TIME_RESOLUTION),
+        (signs.time_rounding > 1, Code.TIME_RESOLUTION),
         ((done | exhausted) & _below_rounding(system, problem, run), Code.ROUNDING_FLOOR),
         (suspect & stiff, Code.STIFF),
-        ((run.code == int(Code.STEP_UNDERFLOW)) & (dt <= tolerance.dt_min), Code.DT_MIN),
+        (underflowed & (dt <= tolerance.dt_min), Code.DT_MIN),
+        ((underflowed | exhausted) & signs.crawling, Code.SINGULAR),
+        (exploded & signs.blind_growth, Code.SMALL_SEED),
         ((done | exhausted) & lost, Code.LARGE_ERROR),
         otherwise=run.code,
     )

@@ -4,7 +4,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from gee_jax._solver.arrays import Array, first_code, look_up
 from gee_jax._solver.controllers.protocol import Diagnosis, Verdict
@@ -74,7 +73,7 @@ class Fixed:
             (done & (run.peak_error > LARGE_SHARE * run.peak), Code.LARGE_ERROR),
             otherwise=run.code,
         )
-        return Diagnosis(code, jnp.asarray(np.int32(0)), zero, zero)
+        return Diagnosis(code, jnp.int32(0), (zero, zero, zero))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,13 +32,12 @@ class Diagnosis(NamedTuple):
 
     Attributes:
         evals: The calls of f that the controller made itself.
-        scale, dt_max: The factor on the tolerances, and the limit on a step; 0 if there are none.
+        settings: The pass's scale, refinement and dt_max; zeros if there are none.
     """
 
     code: Array
     evals: Array
-    scale: Array
-    dt_max: Array
+    settings: tuple[Array, Array, Array]
 
 
 class Controller(Protocol[Settings, Memory]):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from gee_jax._solver.arrays import Array, Arrays, at_least, count_up_to, largest, look_up, scaled
 from gee_jax._solver.problem import Interval, Problem
@@ -15,6 +16,8 @@ TIGHTEST_RTOL = 1 / 64
 _FEWEST_TICKS = 4
 # Within this many spans of zero, t is about as finely resolved as the elapsed time itself.
 _NEAR_ZERO = 4
+# An atol above this speaks of large numbers, and not of few digits.
+_LOOSEST_SHARE = 1e-3
 
 
 class Stops(NamedTuple):
@@ -29,7 +32,9 @@ class Tolerance(NamedTuple):
 
     Attributes:
         scale: A pass's factor on `rtol` and `atol`.
+        refinement: Its factor on the steps that are limited by anything else.
         taken: The ends of an earlier solve's steps, to repeat them exactly.
+        seed_atol: What a pass takes in place of `atol`, for each entry of y.
     """
 
     rtol: Arrays
@@ -38,14 +43,27 @@ class Tolerance(NamedTuple):
     dt_min: Array
     dt_max: Array
     scale: Array
+    refinement: Array
     stops: Stops | None = None
     taken: Array | None = None
+    seed_atol: Arrays | None = None
+
+
+def atols_of(system: System, tolerance: Tolerance) -> Arrays:
+    """Each part's atol in this pass, before scaling."""
+    return system.split(tolerance.seed_atol or tolerance.atol)
+
+
+def relative_tolerance(tolerance: Tolerance, dtype: DTypeLike) -> Array:
+    """The accuracy that the user asks for, as a share of a quantity whose scale is unknown."""
+    rtol, atol = largest(tolerance.rtol, dtype), largest(tolerance.atol, dtype)
+    return at_least(rtol, jnp.minimum(atol, _LOOSEST_SHARE))
 
 
 def allowances(system: System, tolerance: Tolerance, sizes: Arrays) -> Arrays:
     """atol + rtol·size for each part, at this pass's scale."""
     allowed = []
-    for size, rtol, atol in zip(sizes, system.split(tolerance.rtol), system.split(tolerance.atol)):
+    for size, rtol, atol in zip(sizes, system.split(tolerance.rtol), atols_of(system, tolerance)):
         info = jnp.finfo(size.dtype)
         rtol = jnp.maximum(scaled(tolerance.scale, rtol), TIGHTEST_RTOL * info.eps)
         # Errors below this are subnormal numbers, or nearly, which processors flush to zero.

@@ -80,8 +80,11 @@ def _solve_stretch(system: System, problem: Problem[Any], stack: _Stack, goal: A
     wide = 1 + lax.div(remaining, jnp.maximum(lax.div(free, jnp.int32(_FREE_SHARE)), 1))
     spacing = jnp.where(remaining <= free, 1, jnp.maximum(wide, 1))
 
+    def bare_attempt(problem: Problem[Any], run: Run[Any]) -> Run[Any]:
+        return attempt(system, problem, run, saves=False)[0]
+
     def step(state: _Stretch) -> _Stretch:
-        run, count = lanes.map(partial(attempt, system))(problem, state.run)[0], state.attempts + 1
+        run, count = lanes.map(bare_attempt)(problem, state.run), state.attempts + 1
         cursor, _ = fold_saves(system, problem, state.run, run, lambda *_: None, None)
         run = run._replace(cursor=cursor)
         due = (lax.rem(count - first, spacing) == 0) & (state.stack.top < limit)

@@ -19,14 +19,18 @@ import jax.numpy as jnp
 from gee_jax._pytrees import structure_of
 from gee_jax._solver.arrays import Array, Arrays, Shape
 from gee_jax._solver.controllers.adaptive import Adaptive, Repeated
+from gee_jax._solver.derivatives import probe
 from gee_jax._solver.derivatives.pullback import pullback
 from gee_jax._solver.forward import solve
 from gee_jax._solver.lanes import Lanes
 from gee_jax._solver.passes.protocol import SinglePass
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Report, output_shapes
+from gee_jax._solver.results import Outputs, output_shapes
 from gee_jax._solver.system import System
+
+# A derivative may take this many times `max_steps`, or this many steps, as y at rest needs so few.
+_PROBE_STEPS, _FEWEST_PROBE_STEPS = 4, 100_000
 
 Shaped = Sequence[Array | Shape]
 
@@ -58,11 +62,18 @@ def _tangent(
 
 
 class Frozen(NamedTuple):
-    """The operation to differentiate, its inputs, and which of the original inputs each is."""
+    """An operation's outputs, and what to differentiate in its place.
 
+    `origins` says which of the original inputs each of the new ones is.
+    """
+
+    outputs: Arrays
     operation: "Operation"
     inputs: Arrays
     origins: list[int | None]
+
+
+Bind = Callable[["Operation", Arrays], Arrays]
 
 
 class Operation:
@@ -94,9 +105,9 @@ class Operation:
         """The cotangents of the inputs `at`."""
         raise NotImplementedError
 
-    def frozen(self, x: Arrays, outputs: Arrays) -> Frozen:
-        """What to differentiate in place of this operation, for a whole batch."""
-        return Frozen(self, x, list(range(len(x))))
+    def frozen(self, x: Arrays, perturbed: Sequence[bool], bind: Bind) -> Frozen:
+        """For a whole batch, of which some inputs have tangents. `bind` runs an operation."""
+        return Frozen(bind(self, x), self, x, list(range(len(x))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,10 +125,15 @@ class Solve(Operation):
         return [Shape((size_of(x), *leaf.shape), leaf.dtype) for leaf in leaves]
 
     def differentiable(self) -> int:
-        return len(jax.tree.leaves(output_shapes(self.plan))) - len(Report._fields)
+        return len(jax.tree.leaves(output_shapes(self.plan)[:2]))
 
     def run(self, lanes: Lanes, x: Arrays) -> Arrays:
-        return jax.tree.leaves(solve(System(self.plan, lanes), self.problem(x)))
+        problem = self.problem(x)
+        end, records, report = solve(System(self.plan, lanes), problem)
+        if self.plan.repeats:
+            ended = (end.time >= problem.span) | (report.event >= 0)
+            end, records = lanes.map(probe.spoilt_if_short)(problem, ended, (end, records))
+        return jax.tree.leaves((end, records, report))
 
     def pull(self, lanes: Lanes, x: Arrays, cotangents: Arrays, at: Sequence[int]) -> Arrays:
         wanted = self.problem([i in at for i in range(len(x))])
@@ -125,22 +141,56 @@ class Solve(Operation):
         found = pullback(System(self.plan, lanes), self.problem(x), wanted, end, records)
         return jax.tree.leaves(found)
 
-    def frozen(self, x: Arrays, outputs: Arrays) -> Frozen:
-        """The last pass alone, on the same steps if the outputs are tied to them."""
-        plan, outputs = self.plan, jax.lax.stop_gradient(list(outputs))
-        _, records, report = structure_of(output_shapes(plan)).unflatten(outputs)
-        problem = self.problem(range(len(x)))._replace(effort=report.last_attempts)
-        control = problem.control
-        if plan.passes != SinglePass():
-            plan = dataclasses.replace(plan, passes=SinglePass())
-            control = control._replace(scale=report.scale, dt_max=report.dt_max)
-        if plan.controller == Adaptive() and records.steps:
-            plan = dataclasses.replace(plan, controller=Repeated())
-            control = control._replace(taken=records.steps.time)
-        leaves, structure = jax.tree.flatten(problem._replace(control=control))
-        origins = [leaf if isinstance(leaf, int) else None for leaf in leaves]
-        inputs = [x[leaf] if isinstance(leaf, int) else leaf for leaf in leaves]
-        return Frozen(Solve(plan, structure), inputs, origins)
+    def frozen(self, x: Arrays, perturbed: Sequence[bool], bind: Bind) -> Frozen:
+        """The last pass alone, on steps that suit the derivative."""
+        plan, problem, verified = self.plan, self.problem(x), self.plan.passes != SinglePass()
+        adaptive, tied = plan.controller == Adaptive(), bool(plan.slots)
+        wanted = self.problem(perturbed)
+        probes = adaptive and any([*wanted.y0, *wanted.params]) and probe.can_probe(plan.f)
+        if probes and not problem.probe:
+            problem = problem._replace(probe=probe.direction(problem, wanted, plan.max_steps))
+        # The solve itself needs the probe to learn how tight it must be, or if its steps are outputs.
+        first = problem if verified or tied else self.problem(x)
+        own = dataclasses.replace(plan, advises=verified)
+        leaves, structure = jax.tree.flatten(first)
+        outputs = structure_of(output_shapes(own)).unflatten(bind(Solve(own, structure), leaves))
+        again, problem = _repetition(plan, problem, jax.lax.stop_gradient(outputs))
+        if not plan.advises:
+            outputs = outputs._replace(report=outputs.report._replace(advice=None))
+        inputs, structure = jax.tree.flatten(problem)
+        # An array that is several inputs at once has the same tangent in each.
+        places = {id(array): i for i, array in enumerate(x)}
+        origins = [places.get(id(array)) for array in inputs]
+        return Frozen(jax.tree.leaves(outputs), Solve(again, structure), inputs, origins)
+
+
+def _repetition(plan: Plan, problem: Problem[Any], outputs: Outputs) -> tuple[Plan, Problem[Any]]:
+    """How to solve once more what gave these outputs, for a whole batch."""
+    report, steps, control = outputs.report, outputs.records.steps, problem.control
+    problem = problem._replace(effort=report.last_attempts)
+    if report.advice:
+        plan = dataclasses.replace(plan, passes=SinglePass(), advises=False)
+        control = control._replace(
+            scale=report.scale,
+            refinement=report.refinement,
+            dt_max=report.dt_max,
+            seed_atol=report.advice.seed_atol,
+        )
+    if plan.controller == Adaptive() and steps:
+        control = control._replace(taken=jnp.nan_to_num(steps.time, nan=jnp.inf))
+        return dataclasses.replace(plan, controller=Repeated()), problem._replace(
+            control=control, probe=None
+        )
+    if problem.probe:
+        most = max(min(_PROBE_STEPS * plan.max_steps, 2**30), plan.max_steps, _FEWEST_PROBE_STEPS)
+        active = (outputs.end.time >= problem.span) | (report.event >= 0)
+        limit = jnp.where(active, jnp.int32(most), plan.max_steps)
+        scale = report.advice.probe_scale if report.advice else problem.probe.scale
+        problem = problem._replace(
+            probe=problem.probe._replace(active=active, scale=scale, limit=limit)
+        )
+        plan = dataclasses.replace(plan, max_steps=most, repeats=True)
+    return plan, problem._replace(control=control)
 
 
 @dataclasses.dataclass(frozen=True)

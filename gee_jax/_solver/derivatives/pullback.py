@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from gee_jax._solver import events
 from gee_jax._solver.arrays import (
     Array,
     Tree,
@@ -20,6 +19,8 @@ from gee_jax._solver.arrays import (
 )
 from gee_jax._solver.attempt import first_point, replay
 from gee_jax._solver.derivatives.checkpoints import sweep_back
+from gee_jax._solver.derivatives.probe import spoilt_if_short
+from gee_jax._solver.events import locate
 from gee_jax._solver.finish import end_of
 from gee_jax._solver.lanes import Known, Varied
 from gee_jax._solver.output import fold_saves, sample_at, step_record
@@ -27,6 +28,7 @@ from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import End, Piece, Records
 from gee_jax._solver.run import Cursor, Point, Run
 from gee_jax._solver.system import System
+from gee_jax._status import succeeded
 
 
 class _Cotangents(NamedTuple):
@@ -108,11 +110,14 @@ class _Backward:
         return pull(with_inputs, live, (self.chosen, varied), (self.problem, known), cotangent)
 
     def at_end(self, run: Run[Any], later: _Cotangents) -> _Cotangents:
-        def end(problem: Problem[Any], point: Point, known: tuple[Array, Any]) -> End:
-            return end_of(self.system, problem, point, *known)
+        def end(problem: Problem[Any], point: Point, root: locate.Root | None) -> End:
+            return end_of(self.system, problem, point, root)
 
-        root = self.system.lanes.map(partial(events.first_root, self.system))(self.problem, run)
-        inputs, point = self.pull(end, run.steps > 0, run.point, (run.code, root), self.end)
+        root = self.system.lanes.map(partial(locate.first_root, self.system))(self.problem, run)
+        inputs, point = self.pull(end, run.steps > 0, run.point, root, self.end)
+        if self.system.plan.repeats:
+            ended = succeeded(run.code) | (root.happened if root else False)
+            point = self.system.lanes.map(spoilt_if_short)(self.problem, ended, point)
         return _Cotangents(point, inputs, later.saves)
 
     def at_step(self, run: Run[Any], after: Run[Any], later: _Cotangents) -> _Cotangents:

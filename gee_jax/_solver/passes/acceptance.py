@@ -12,12 +12,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from gee_jax._solver.arrays import Array
+from gee_jax._solver.steppers.protocol import Stepper
 
 # In the asymptotic range, ε is within a tenth of the true error (docs/benchmarks.md).
 ERROR_MARGIN = 1.1
 # The discrepancy is the companion's old error less its new one. If that error shrank by a third
 # or more, the new one is at most this many discrepancies. A pass tightens by more than that.
 _UNCONFIRMED_REMAINDER = 2.0
+# But it is taken as at most this many, however few steps were added.
+_MOST_REMAINDER = 8.0
+# Where y's error leaks into the companion, that converges unevenly, and may stand still between two
+# passes. Such a method's last three must agree, by this margin.
+_LEAKY_REMAINDER = 5.0
 # The discrepancy is also about the error of the earlier pass's estimate. If it is under this share
 # of that estimate, the earlier pass was in the asymptotic range, and errors shrink at their order.
 _CONFIRMING_SHARE = 0.25
@@ -26,8 +32,11 @@ _CLEAR_OF_ROUNDING = 10.0
 # In the asymptotic range the companion's error shrinks faster than ε. It is taken to shrink only
 # by this power of ε's factor, since its leading term may have been small by chance.
 _SHRINKAGE_POWER = 0.75
-# A result is rounded by up to half of the spacing of numbers.
-_LAST_ROUNDING = 0.5
+# An event function is sure to miss zero if it stays this many of its errors away.
+GRAZE_MARGIN = 2.0
+# The earlier pass shows better how errors are amplified, being further from rounding. But it may
+# have suffered from a seed, so it counts for at most this many times what this one shows.
+_LUCK = 30.0
 # A step across a kink errs by a few times its local tolerance, and ε misses that. This many are
 # set aside if the controller saw a sign of one, and if not. Both were fitted to random kinks.
 _SEEN_KINK, _UNSEEN_KINK = 5.0, 2.0
@@ -39,10 +48,14 @@ class Evidence(NamedTuple):
     Attributes:
         error, last_error: The largest ε of each; NaN for a pass that failed, or was never made.
         scale, last_scale: The local tolerance of each.
-        discrepancy: The largest change in y + ε between them.
+        discrepancy, last_discrepancy: The largest change in y + ε that each has made.
         rounding: The spacing of numbers at the solution's peak.
-        steps: How many steps this pass took.
+        noise: The rounding that has gathered in the outputs, if y does not amplify it.
+        steps, last_steps: How many steps each took.
         rough: Whether any pass has met what may be a jump or a kink in f.
+        exposure: How much tighter an output's tolerance is than that of the steps near it.
+        graze: The largest error of an event function over its clearance from zero.
+        blind: Whether a component grew back from a value that had no correct digit.
     """
 
     error: Array
@@ -50,9 +63,15 @@ class Evidence(NamedTuple):
     scale: Array
     last_scale: Array
     discrepancy: Array
+    last_discrepancy: Array
     rounding: Array
+    noise: Array
     steps: Array
+    last_steps: Array
     rough: Array
+    exposure: Array
+    graze: Array
+    blind: Array
 
 
 class Budget(NamedTuple):
@@ -69,19 +88,30 @@ class Budget(NamedTuple):
         return self.estimate + self.companion + self.rounding + self.kinks <= 1
 
 
-def budget(evidence: Evidence) -> Budget:
+def budget(evidence: Evidence, stepper: Stepper) -> Budget:
     """Bound each part of the error."""
-    error, last_error, scale, last_scale, discrepancy, rounding, steps, rough = evidence
-    confirmed = (discrepancy <= _CONFIRMING_SHARE * last_error) & (
-        scale > _CLEAR_OF_ROUNDING * rounding
-    )
-    shrinkage = jnp.fmax(error / last_error, scale / last_scale)
-    shrunk = jnp.minimum(_UNCONFIRMED_REMAINDER * shrinkage**_SHRINKAGE_POWER, 1)
     # Each step's rounding is amplified as its local error was, but adds up as a random walk.
-    amplification = last_error / last_scale / jnp.sqrt(steps.astype(error.dtype))
+    earlier, now = evidence.last_error / evidence.last_scale, evidence.error / evidence.scale
+    amplification = jnp.minimum(earlier, _LUCK * now) / jnp.sqrt(evidence.steps)
+    reserve = jnp.where(evidence.rough, _SEEN_KINK, _UNSEEN_KINK) * evidence.exposure
     return Budget(
-        estimate=ERROR_MARGIN * error,
-        companion=discrepancy * jnp.where(confirmed, shrunk, _UNCONFIRMED_REMAINDER),
-        rounding=rounding * (_LAST_ROUNDING + amplification),
-        kinks=jnp.where(rough, _SEEN_KINK * scale, _UNSEEN_KINK * scale),
+        estimate=ERROR_MARGIN * evidence.error,
+        companion=_companion_error(evidence, stepper),
+        rounding=evidence.noise + evidence.rounding * amplification,
+        kinks=reserve * evidence.scale,
     )
+
+
+def _companion_error(evidence: Evidence, stepper: Stepper) -> Array:
+    if not stepper.decoupled:
+        return _LEAKY_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
+    confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
+    confirmed &= evidence.scale > _CLEAR_OF_ROUNDING * evidence.rounding
+    shrinkage = jnp.fmax(evidence.error / evidence.last_error, evidence.scale / evidence.last_scale)
+    shrunk = jnp.minimum(_UNCONFIRMED_REMAINDER * shrinkage**_SHRINKAGE_POWER, 1)
+    # If the error shrank by a factor r, what is left is 1/(r − 1) of the change. Where hardly any
+    # steps were added, r is near 1 whatever the tolerances say.
+    factor = (evidence.steps / evidence.last_steps) ** stepper.order
+    unrefined = 1 / jnp.maximum(factor - 1, 1 / _MOST_REMAINDER)
+    remainder = jnp.where(confirmed, shrunk, _UNCONFIRMED_REMAINDER)
+    return evidence.discrepancy * jnp.maximum(remainder, unrefined)

@@ -6,10 +6,12 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 
 from gee_jax._solver.arrays import Array
+from gee_jax._solver.events.search import Found
 from gee_jax._solver.output import blank
 from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Outputs, output_shapes
-from gee_jax._solver.run import Run
+from gee_jax._solver.results import Outputs, Piece, Sample, output_shapes
+from gee_jax._solver.run import Point, Run
+from gee_jax._solver.steppers.protocol import Trial
 from gee_jax._solver.system import System
 
 History = TypeVar("History")
@@ -23,6 +25,14 @@ class Review(NamedTuple, Generic[History]):
     history: History
 
 
+class Step(NamedTuple):
+    """An accepted step. `found` is the outcome of its search for events, if there are any."""
+
+    piece: Piece
+    trial: Trial
+    found: Found | None
+
+
 class Passes(Protocol[History]):
     """It is hashable, and equal rules share compiled code."""
 
@@ -31,6 +41,17 @@ class Passes(Protocol[History]):
 
     def adjust(self, problem: Problem[Any], history: History) -> Problem[Any]:
         """The problem with the next pass's settings. It only moves arrays, in one lane or all."""
+
+    def first_watch(self, system: System, point: Point) -> Any:
+        """What the rule notes along a pass, before the first step."""
+
+    def watch(self, system: System, problem: Problem[Any], watch: Any, step: Step) -> Any:
+        """Its notes after a step."""
+
+    def at_output(
+        self, system: System, problem: Problem[Any], watch: Any, elapsed: Array, state: Sample
+    ) -> Any:
+        """Its notes after a save time within that step."""
 
     def review(
         self,
@@ -52,6 +73,11 @@ class SinglePass:
 
     def adjust(self, problem: Problem[Any], history: None) -> Problem[Any]:
         return problem
+
+    def first_watch(self, *_: Any) -> None:
+        return None
+
+    watch = at_output = first_watch
 
     def review(
         self, system: System, problem: Problem[Any], history: None, run: Run[Any], outputs: Outputs

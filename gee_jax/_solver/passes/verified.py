@@ -1,21 +1,24 @@
 """`GlobalTol`: solve, read ε, tighten and solve again, until a pass is accepted or none can be."""
 
 import dataclasses
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._solver.arrays import Array, first_code, largest, norm
+from gee_jax._solver.arrays import Array, Arrays, at_least, first_code, largest, norm
 from gee_jax._solver.controllers import adaptive
-from gee_jax._solver.controllers.tolerance import TIGHTEST_RTOL, Tolerance
+from gee_jax._solver.controllers.tolerance import TIGHTEST_RTOL, Tolerance, relative_tolerance
 from gee_jax._solver.output import blank
-from gee_jax._solver.passes.acceptance import ERROR_MARGIN, Budget, Evidence, budget
+from gee_jax._solver.passes import seeds
+from gee_jax._solver.passes.acceptance import ERROR_MARGIN, GRAZE_MARGIN, Budget, Evidence, budget
 from gee_jax._solver.passes.measure import measure
 from gee_jax._solver.passes.protocol import Review
+from gee_jax._solver.passes.watch import Watch, exposed, first_watch, watched
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Outputs, Report, output_shapes
-from gee_jax._solver.run import Run
+from gee_jax._solver.run import Point, Run
 from gee_jax._solver.system import System
 from gee_jax._status import Code, succeeded
 
@@ -33,28 +36,40 @@ _KINK_WEIGHT = 0.7
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 0.4, 1e-5
 # The tightening where ε gives no guide: it is not a number, or the pass failed.
 _BLIND_TIGHTENING, _AFTER_FAILURE = 0.1, 3e-3
-# Each pass must shorten the longest step, or a blind signal would repeat the same steps.
+# Each pass must also shorten the steps that the tolerance does not set, or it would repeat them.
 _REFINEMENT = 0.8
 # Two passes failed at the same place if their times agree to this share.
 _SAME_TIME = 1e-3
 # An error that tightening changes by less than this share does not come from the steps.
 _UNMOVED = 0.01
+# An atol that falls by less than this factor is not worth a pass of its own.
+_MUCH_LOWER = 0.01
+# An error of this many local tolerances may well come from a seed.
+_AMPLIFIED = 300.0
+# Within this many roundings of y, a local tolerance may be below the noise in f.
+_NEAR_FLOOR = 1000.0
+# No tightening asks for this many times the steps, unless they have collapsed.
+_COLLAPSE = 50.0
+_STRAYS = (Code.NOT_FINITE, Code.STEP_UNDERFLOW, Code.SINGULAR, Code.SMALL_SEED)
 
 
 class Ledger(NamedTuple):
     """What the earlier passes left.
 
     Attributes:
-        outputs, error: The last pass's outputs, and its largest ε; NaN if it failed.
-        scale, dt_max: The settings of the next pass.
+        outputs, error, discrepancy: The last pass's outputs, and two parts of its `Evidence`.
+        scale, refinement, dt_max, seed_atol: The settings of the next pass.
         lost: How many passes ended with ε as large as y.
         rough: Whether any met what may be a jump or a kink in f.
     """
 
     outputs: Outputs
     error: Array
+    discrepancy: Array
     scale: Array
+    refinement: Array
     dt_max: Array
+    seed_atol: Arrays
     lost: Array
     rough: Array
 
@@ -68,14 +83,33 @@ class Verified:
         rtol, atol = largest(tolerance.rtol, system.dtype), largest(tolerance.atol, system.dtype)
         size = lax.stop_gradient(norm(problem.y0, system.dtype))
         relative = rtol + atol / jnp.maximum(size, 1)
-        scale = jnp.clip(_LOOSEST_RTOL / relative, _TIGHTEST_PILOT, _PILOT_SCALE)
-        none = jnp.array(False)
-        ledger = Ledger(outputs, outputs.end.time, scale, tolerance.dt_max, jnp.int32(0), none)
+        scale = jnp.minimum(_LOOSEST_RTOL / relative, _PILOT_SCALE)
+        scale, none = jnp.maximum(scale, _TIGHTEST_PILOT), jnp.array(False)
+        atols = [jnp.broadcast_to(x, y.shape) for x, y in zip(tolerance.atol, problem.y0)]
+        ledger = Ledger(
+            outputs,
+            outputs.end.time,
+            outputs.end.time,
+            scale,
+            tolerance.refinement,
+            tolerance.dt_max,
+            atols,
+            jnp.int32(0),
+            none,
+        )
         return Review(outputs, ~none, ledger)
 
     def adjust(self, problem: Problem[Tolerance], history: Ledger) -> Problem[Tolerance]:
-        control = problem.control._replace(scale=history.scale, dt_max=history.dt_max)
-        return problem._replace(control=control)
+        settings = {
+            name: getattr(history, name) for name in ("scale", "refinement", "dt_max", "seed_atol")
+        }
+        return problem._replace(control=problem.control._replace(**settings))
+
+    def first_watch(self, system: System, point: Point) -> Watch:
+        return first_watch(system, point.state.ys)
+
+    watch = staticmethod(watched)
+    at_output = staticmethod(exposed)
 
     def review(
         self,
@@ -88,15 +122,30 @@ class Verified:
         outputs = outputs._replace(report=_with_totals(history.outputs.report, outputs.report))
         problem, ledger, run, after = lax.stop_gradient((problem, history, run, outputs))
         evidence = _evidence(system, problem, ledger, run, after)
-        parts, finished = budget(evidence), succeeded(after.report.code)
+        parts, finished = budget(evidence, system.plan.stepper), succeeded(after.report.code)
         lost = ledger.lost + (after.report.code == int(Code.LARGE_ERROR)).astype(jnp.int32)
-        code, again = _outcome(system, problem, ledger._replace(lost=lost), after, evidence, parts)
+        atols, lowered = _next_atols(system, problem, ledger, run.watch, evidence)
+        ledger = ledger._replace(lost=lost)
+        code, again = _outcome(system, problem, ledger, after, evidence, parts, lowered)
 
         longest = run.memory.longest
         refined = jnp.where(finished & (longest > 0), _REFINEMENT * longest, jnp.inf)
         dt_max = jnp.minimum(ledger.dt_max, jnp.maximum(refined, problem.control.dt_min))
-        scale = _next_scale(evidence, parts, finished)
-        ledger = Ledger(after, evidence.error, scale, dt_max, lost, evidence.rough)
+        # Lowering an atol is a tightening of its own, whose effect ε has yet to show.
+        scale = jnp.where(
+            lowered, _LEAST_TIGHTENING * ledger.scale, _next_scale(evidence, parts, finished)
+        )
+        ledger = Ledger(
+            after,
+            evidence.error,
+            evidence.discrepancy,
+            scale,
+            _REFINEMENT * ledger.refinement,
+            dt_max,
+            atols,
+            lost,
+            evidence.rough,
+        )
         return Review(outputs._replace(report=outputs.report._replace(code=code)), again, ledger)
 
 
@@ -118,27 +167,62 @@ def _evidence(
 ) -> Evidence:
     error, discrepancy = measure(system.plan, problem, ledger.outputs, after)
     rtol, atol = (largest(x, system.dtype) for x in (problem.control.rtol, problem.control.atol))
-    spacing = system.plan.resolution * run.peak
+    watch = exposed(system, problem, run.watch, run.point.time, run.point.state)
+    exposure, spacing = watch.exposure, system.plan.resolution * run.peak
+    if system.plan.dense:
+        # The passes are compared at a few times, where the tolerance is not at its tightest.
+        discrepancy *= at_least(jnp.ones_like(error), exposure.error / error)
+        error = jnp.maximum(error, exposure.error)
     return Evidence(
         error=jnp.where(succeeded(after.report.code), error, jnp.nan),
         last_error=ledger.error,
         scale=ledger.scale,
         last_scale=ledger.outputs.report.scale,
         discrepancy=discrepancy,
+        last_discrepancy=ledger.discrepancy,
         rounding=jnp.where(run.peak > 0, spacing / (atol + rtol * run.peak), 0),
-        steps=run.steps,
+        noise=exposure.noise,
+        steps=run.steps.astype(system.dtype),
+        last_steps=ledger.outputs.report.last_steps.astype(system.dtype),
         rough=ledger.rough | (run.memory.rough_until > 0),
+        exposure=exposure.local
+        if system.plan.dense or system.plan.f.may_kink
+        else jnp.ones_like(error),
+        graze=watch.graze,
+        blind=reduce(jnp.logical_or, map(seeds.is_blind, watch.seeds)),
     )
+
+
+def _next_atols(
+    system: System, problem: Problem[Tolerance], ledger: Ledger, watch: Watch, evidence: Evidence
+) -> tuple[Arrays, Array]:
+    """Each entry's atol for the next pass, and whether any is much lower than before."""
+    expected = evidence.last_error * jnp.sqrt(evidence.scale / evidence.last_scale)
+    stalled = ~(evidence.error < jnp.maximum(expected, 1)) & (ledger.outputs.report.passes > 0)
+    stalled |= ~(evidence.error < _AMPLIFIED * evidence.scale)
+    relative, old = (
+        relative_tolerance(problem.control, system.dtype),
+        system.split(ledger.seed_atol),
+    )
+    new = [
+        seeds.lowered(seed, noise.envelope, atol, relative, ledger.scale, stalled)
+        for seed, noise, atol in zip(watch.seeds, watch.noise, old)
+    ]
+    lowered = reduce(jnp.logical_or, ((a < _MUCH_LOWER * b).any() for a, b in zip(new, old)))
+    merged = [a.real.astype(b.dtype) for a, b in zip(system.merge(new), ledger.seed_atol)]
+    return merged, lowered
 
 
 def _next_scale(evidence: Evidence, parts: Budget, finished: Array) -> Array:
     """The global error is about proportional to the local tolerance."""
     rounding = jnp.where(jnp.isnan(parts.rounding), 0, parts.rounding)
     aim = _AIM * jnp.maximum(1 - rounding, _LEAST_ROOM)
-    factor = aim / (evidence.error + _KINK_WEIGHT * parts.kinks)
+    factor = aim / at_least(
+        evidence.error + _KINK_WEIGHT * parts.kinks, GRAZE_MARGIN * evidence.graze
+    )
     factor = jnp.clip(factor, _MOST_TIGHTENING, _LEAST_TIGHTENING)
     factor = jnp.where(jnp.isnan(factor), _BLIND_TIGHTENING, factor)
-    factor = jnp.where(finished, factor, _AFTER_FAILURE)
+    factor = jnp.where(finished & ~evidence.blind, factor, _AFTER_FAILURE)
     floor = jnp.minimum(TIGHTEST_RTOL * evidence.rounding, evidence.scale * _LEAST_TIGHTENING)
     return jnp.maximum(evidence.scale * factor, floor)
 
@@ -150,6 +234,7 @@ def _outcome(
     after: Outputs,
     evidence: Evidence,
     parts: Budget,
+    lowered: Array,
 ) -> tuple[Array, Array]:
     """The status if this pass is the last, and whether another could do better."""
     code, passes, error, scale = (
@@ -159,12 +244,17 @@ def _outcome(
         ledger.scale,
     )
     finished, large = succeeded(code), code == int(Code.LARGE_ERROR)
-    refused = finished & ~parts.fits
+    grazes = GRAZE_MARGIN * evidence.graze > 1
+    refused = finished & (~parts.fits | grazes | evidence.blind)
     at_floor = (scale * _LEAST_TIGHTENING < TIGHTEST_RTOL * evidence.rounding) & (passes > 1)
-    at_floor |= finished & (parts.rounding > 1) & (scale < evidence.rounding)
+    at_floor |= (
+        finished
+        & (parts.rounding > 1)
+        & ((scale < evidence.rounding) | (evidence.noise > 1) & (error < 1))
+    )
 
     # A loose pass may stray to where f fails. A true failure recurs at the same time.
-    strayed = (code == int(Code.NOT_FINITE)) | (code == int(Code.STEP_UNDERFLOW))
+    strayed = reduce(jnp.logical_or, (code == int(each) for each in _STRAYS))
     recurs = abs(after.end.time - ledger.outputs.end.time) <= _SAME_TIME * after.end.time
     strayed &= ~(recurs & (passes > 2))
     moved = abs(error - evidence.last_error) + evidence.discrepancy
@@ -172,7 +262,22 @@ def _outcome(
     carried &= (ERROR_MARGIN * error > 1) & (moved < _UNMOVED * error)
     # Local errors that grow by this much leave less than half of the digits.
     unstable = error / scale > system.plan.resolution**-0.5
+    bottomless = reduce(
+        jnp.logical_or,
+        (((a == 0) & (b > 0)).any() for a, b in zip(ledger.seed_atol, problem.control.atol)),
+    )
+    # Where looser steps got through, tighter ones fail only on the noise in their signal.
+    drowned = (code == int(Code.STEP_UNDERFLOW)) | (code == int(Code.SINGULAR))
+    drowned |= (code == int(Code.MAX_STEPS)) & (evidence.steps > _COLLAPSE * evidence.last_steps)
+    drowned &= (
+        succeeded(ledger.outputs.report.code)
+        & (passes > 1)
+        & (scale < _NEAR_FLOOR * evidence.rounding)
+    )
     code = first_code(
+        (drowned, Code.ROUNDING_FLOOR),
+        ((refused & evidence.blind) | (bottomless & (large | strayed)), Code.SMALL_SEED),
+        (refused & grazes, Code.GRAZE),
         ((code == int(Code.MAX_STEPS)) & (ledger.lost >= 2), Code.CHAOS),
         (refused & carried, Code.CARRIED_ERROR),
         (large | (refused & unstable), Code.CHAOS),
@@ -180,4 +285,5 @@ def _outcome(
         (refused, Code.NOT_CONVERGED),
         otherwise=code,
     )
-    return code, ((refused & ~carried) | large | strayed) & ~at_floor & (passes < MAX_PASSES)
+    hopeful = (refused & ~carried) | large | strayed
+    return code, hopeful & (lowered | ~at_floor) & ~drowned & (passes < MAX_PASSES)

@@ -38,6 +38,7 @@ class GeneralLinear:
     signal: str | None
     interpolates: bool
     reuses: bool
+    decoupled: bool
 
     @property
     def name(self) -> str:
@@ -69,6 +70,10 @@ class GeneralLinear:
         terms = stage_weights(method.A, order)[span_of(order)] @ weights
         symmetries = [tree.symmetry for tree in trees_of(order)]
         return SignalModel(order, float(np.linalg.norm(terms / symmetries)))
+
+    @property
+    def signal_ignores_error(self) -> bool:
+        return self.signal == "embedded"
 
     @cached_property
     def stability_interval(self) -> float:
@@ -108,14 +113,26 @@ class GeneralLinear:
             for e, de, lost in zip(state.errors, change, lax.stop_gradient(rounding))
         ]
 
-        def signal() -> Arrays:
-            if self.signal != "embedded":
-                return change
-            return stages.slopes.combine(np.asarray(method.embedded), interval.size)
-
-        reused = [known[end] for _, end in self.schedule.reused]
+        signal, early = change, self._early_stage
+        if self.signal_ignores_error:
+            signal = stages.slopes.combine(np.asarray(method.embedded), interval.size)
         return Trial(
-            Sample(ys, errors), change, reused, signal, partial(self._coefficients, stages)
+            Sample(ys, errors),
+            increment,
+            change,
+            stages.slopes.first,
+            [_weighted(1 / method.c[early], k) for k in stages.slopes.differences[early]],
+            [known[end] for _, end in self.schedule.reused],
+            signal,
+            partial(self._coefficients, stages),
+        )
+
+    @cached_property
+    def _early_stage(self) -> int:
+        """The first that is ahead of the first in time, on the same solution if there is one."""
+        (first, *rest), c, shares = self.schedule.stages, self.method.c, self.method.U[:, 1]
+        return min(
+            (i for i in rest if abs(c[i]) > _ROUNDING), key=lambda i: abs(shares[i] - shares[first])
         )
 
     def _coefficients(self, step: "_Stages", interval: Interval) -> list[Arrays]:

@@ -14,17 +14,21 @@ class Trial(NamedTuple):
 
     Attributes:
         state: y and ε at its end.
-        change: The increment of ε, before rounding is folded in.
+        increment, change: Those of y and of ε, before rounding is folded in.
+        slope, bend: f at its start, and Δt times the rate at which that changes there.
         reused: The slopes that the next step takes over.
-        signal: Computes the estimate of the local error that adaptive steps are steered by.
+        signal: The estimate of the local error that adaptive steps are steered by.
         coefficients: Computes those of the interpolant, for an interval. That may call f.
     """
 
     state: Sample
+    increment: Arrays
     change: Arrays
+    slope: Arrays
+    bend: Arrays
     reused: list[Arrays]
-    signal: Callable[[], Arrays]
-    coefficients: Callable[[Interval], list[Arrays]]
+    signal: Arrays
+    coefficients: Callable[[Interval], list[Arrays]] | None
 
 
 class Costs(NamedTuple):
@@ -54,12 +58,20 @@ class Stepper(Protocol):
         """The order of y."""
 
     @property
+    def decoupled(self) -> bool:
+        """Whether y's error stays out of y + ε to the orders that matter at practical steps."""
+
+    @property
     def costs(self) -> Costs:
         """The calls of f."""
 
     @property
     def signal_model(self) -> SignalModel:
         """How a trial's signal shrinks with the step."""
+
+    @property
+    def signal_ignores_error(self) -> bool:
+        """Whether the signal is blind to ε, and so to a step that is unstable for ε."""
 
     @property
     def stability_interval(self) -> float:

@@ -14,7 +14,7 @@ from jax.extend import core
 from gee_jax._backends.kernel.rules import linear_algebra
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._solver.arrays import Array, Arrays, Shape, look_up
-from gee_jax._solver.program import equations
+from gee_jax._solver.program import equations, scan_operands
 from gee_jax._solver.system import MODEL_CALL
 
 # A loop of up to this many operations in all is written out, which makes its indices constants.
@@ -39,15 +39,8 @@ def expansion(eqn: Any, shapes: Sequence[Shape]) -> core.ClosedJaxpr:
 
 def _scan(eqn: Any, *operands: Array) -> Arrays:
     body, length, reverse = (eqn.params[key] for key in ("jaxpr", "length", "reverse"))
-    # What is scanned over, or stacked, has one axis fewer inside the loop.
-    scanned = sum(x.ndim > inner.ndim for x, inner in zip(operands, body.in_avals))
-    carried = sum(v.aval.ndim == inner.ndim for v, inner in zip(eqn.outvars, body.out_avals))
-    split = len(operands) - scanned
-    fixed, carry, xs = (
-        operands[: split - carried],
-        operands[split - carried : split],
-        operands[split:],
-    )
+    fixed, carry, xs = scan_operands(eqn, operands)
+    carried = len(carry)
     stacks = [jnp.zeros(v.aval.shape, v.aval.dtype) for v in eqn.outvars[carried:]]
 
     def turn(count: Any, state: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:

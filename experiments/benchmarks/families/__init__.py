@@ -1,0 +1,40 @@
+"""The trust benchmark's families. Each is a function that draws n problems."""
+
+from .events import close_roots, fast_event, low_level_event, peak_event, thrown_to_a_ceiling
+from .gradients import capacity_gradient, relaxation_gradient, resting_oscillator_gradient
+from .rough import interpolated_rate, jump, kink, rectified, saturation
+from .seeds import (
+    epidemic,
+    hopf_seed,
+    leaving_an_equilibrium,
+    logistic_seed,
+    regrowth,
+    rising_swings,
+    saddle_seed,
+    slow_start,
+)
+from .smooth import (
+    bump,
+    chain,
+    dense_beats,
+    dense_chirp,
+    dense_spiral,
+    forced_oscillator,
+    near_a_pole,
+    orbit,
+    pulsing_rate,
+    spiral,
+)
+
+TUNED = [
+    *(spiral, dense_spiral, pulsing_rate, forced_oscillator, near_a_pole, logistic_seed, regrowth),
+    *(kink, jump, interpolated_rate, peak_event, low_level_event, relaxation_gradient),
+    *(hopf_seed, saddle_seed, leaving_an_equilibrium, slow_start, orbit, bump, dense_chirp),
+    *(saturation, close_roots, fast_event, resting_oscillator_gradient),
+]
+
+# No rule or constant of the solver was changed after seeing these.
+HELD_OUT = [
+    *(epidemic, rising_swings, chain, dense_beats, rectified, thrown_to_a_ceiling),
+    capacity_gradient,
+]

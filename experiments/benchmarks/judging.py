@@ -1,0 +1,101 @@
+"""Solves a family under `GlobalTol` at random tolerances, and holds each answer to the truth."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import gee_jax as gee
+
+# A problem is well conditioned if its tolerance is this many of its amplified roundings.
+ROOM = 30.0
+SAVED_TIMES = np.arange(1, 17) / 16
+DENSE_TIMES = np.linspace(0, 1, 513)
+TIGHTEST = {np.float64: 12, np.float32: 6}
+
+
+class Verdicts(NamedTuple):
+    """For each problem. `share` is the true error over the tolerance, or that of the gradient."""
+
+    ok: np.ndarray
+    share: np.ndarray
+    well_conditioned: np.ndarray
+    codes: np.ndarray
+    evals: np.ndarray
+    rtol: np.ndarray
+    limit: float
+
+    @property
+    def falsely_ok(self) -> np.ndarray:
+        return self.ok & ~(self.share <= self.limit)
+
+
+def judge(
+    draw: Callable[..., Any],
+    n: int,
+    seed: int,
+    dtype: Any = np.float64,
+    method: Any = gee.DEFAULT_METHOD,
+    tightest: float | None = None,
+) -> Verdicts:
+    """Half of the problems have atol = rtol, and the rest an atol of up to 1,000 times less."""
+    random = np.random.default_rng(seed)
+    family = draw(random, n)
+    rtol = 10 ** -random.uniform(1, tightest or TIGHTEST[dtype], n)
+    atol = rtol * 10 ** -np.maximum(random.uniform(-3, 3, n), 0)
+    # An odd seed saves only the end, where a single number must show what went wrong.
+    ts = SAVED_TIMES[-1:] if seed % 2 else SAVED_TIMES
+
+    def solve(args: Any) -> Any:
+        return gee.solve_batch(
+            family.f,
+            (0, 1),
+            family.y0.astype(dtype),
+            args,
+            in_axes={"y0": 0, "args": 0, "steps": 0},
+            method=method,
+            steps=gee.GlobalTol(rtol, atol),
+            save_at=None if len(ts) == 1 or family.event else ts,
+            event=family.event,
+            dense=family.dense,
+            max_steps=3000 if family.dense else None,
+        )
+
+    def first_component(args: Any) -> Any:
+        sols = solve(args)
+        return sols.ys[:, -1, 0].sum(), sols
+
+    def shares(exact: np.ndarray, found: Any) -> np.ndarray:
+        found = np.asarray(found, float).reshape(n, -1)
+        return (
+            abs(exact.reshape(n, -1) - found) / (atol[:, None] + rtol[:, None] * abs(found))
+        ).max(1)
+
+    args = tuple(column[:, 0].astype(dtype) for column in family.args)
+    with (
+        warnings.catch_warnings(),
+        np.errstate(all="ignore"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        warnings.simplefilter("ignore", gee.SolveWarning)
+        sols: Any = None if family.gradient else solve(args)
+        if family.gradient:
+            found, sols = jax.grad(first_component, has_aux=True)(args)
+            found, exact = np.stack(found, 1), np.hstack(family.gradient)
+            share = abs(found - exact).max(1) / (atol + rtol * abs(exact).max(1))
+        elif family.event:
+            end = np.minimum(family.event_time, 1)
+            share = np.maximum(shares(end, sols.ts), shares(family.exact(end), sols.ys))
+        else:
+            ts = DENSE_TIMES if family.dense else ts
+            share = shares(family.exact(ts), (sols.evaluate(ts) if family.dense else sols).ys)
+    well = atol > ROOM * np.finfo(dtype).eps * np.ravel(family.amplification)
+    # A problem that this precision cannot pose has no truth to be held to.
+    given = np.hstack([family.y0, *family.args])
+    posed = (given.astype(dtype) == given).all(1)
+    results = (sols.ok, share, well, sols.status.code, sols.stats.evals, rtol)
+    return Verdicts(
+        *(np.asarray(each)[posed] for each in results), limit=1000 if family.gradient else 1
+    )

@@ -1,0 +1,57 @@
+"""`GlobalTol` against closed forms, on random families at random tolerances.
+
+It fails if an answer is falsely `ok`, but for unlisted kinks, which may be so once in 20,000.
+"""
+
+import sys
+from typing import Any
+
+import harness
+import numpy as np
+from families import HELD_OUT, TUNED
+from judging import Verdicts, judge
+
+import gee_jax as gee
+
+# None of these seeds was used in tuning. The odd one saves only the end.
+SEEDS = (1000, 1001)
+KINK_RATE = 1 / 20_000
+
+
+def gathered(draw: Any, n: int, dtype: Any, method: str) -> Verdicts:
+    *arrays, limits = zip(*(judge(draw, n, seed, dtype, method) for seed in SEEDS))
+    return Verdicts(*map(np.concatenate, arrays), limit=limits[0])
+
+
+def cells(found: Verdicts | None) -> list[str]:
+    if found is None or not found.ok.any():
+        return ["", "", ""]
+    largest = f"{found.share[found.ok].max():.2g}"
+    if found.limit > 1:
+        largest += f" ({np.mean(found.share[found.ok] <= 10):.1%} under 10)"
+    false = f"{found.falsely_ok.sum()} of {found.ok.size:,}"
+    return [false, largest, f"{found.ok[found.well_conditioned].mean():.1%}"]
+
+
+if __name__ == "__main__":
+    options = harness.options(__doc__, method=gee.DEFAULT_METHOD, count=3000)
+    rows, false, kinked = [], {False: 0, True: 0}, 0
+    for draw in (*TUNED, *HELD_OUT):
+        family = draw(np.random.default_rng(0), 1)
+        n = options.count // (3 if family.dense else 1)
+        both = [gathered(draw, n, dtype, options.method) for dtype in (np.float64, np.float32)]
+        false[family.rough] += sum(found.falsely_ok.sum() for found in both)
+        kinked += family.rough * sum(found.ok.size for found in both)
+        name = draw.__name__.replace("_", " ") + (" (held out)" if draw in HELD_OUT else "")
+        rows.append([name, *cells(both[0]), *cells(both[1])])
+        print(*rows[-1], sep=" | ", file=sys.stderr)
+    columns = ["falsely `ok`", "largest error / tolerance", "`ok` if well conditioned"]
+    head = [
+        "family",
+        f"float64: {columns[0]}",
+        *columns[1:],
+        f"float32: {columns[0]}",
+        *columns[1:],
+    ]
+    harness.publish("trust", harness.markdown(head, rows), options.write)
+    sys.exit(int(false[False] > 0 or false[True] > KINK_RATE * kinked))

@@ -1,0 +1,93 @@
+"""Limits on a step that hold at any scale, for motion too small for `atol` to care about.
+
+A step that is long against such motion gets it wholly wrong, and ε with it. That does no harm while
+it stays small, but it does once it grows, or decides an event.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from gee_jax._solver.arrays import Array, Arrays, added, at_most, largest, scaled
+from gee_jax._solver.controllers.tolerance import Tolerance, atols_of, relative_tolerance
+from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.results import Sample
+from gee_jax._solver.run import Run
+from gee_jax._solver.steppers.protocol import Trial
+from gee_jax._solver.system import System
+
+# A growing component is followed if Δt times its slope's rate of growth is at most this, or if
+# its signal is under this share of its increment.
+_GROWTH, _RESOLVED = 0.6, 3e-5
+# A component that starts without a slope is driven by others, and rises like a power of t, as along
+# a chain of reactions. Its early errors are soon forgotten, so it gets this much more room.
+_ONSET_LEEWAY = 100.0
+# Rounding noise can pass for growth at any step, so neither limit forces more steps than these.
+# Growth that they leave unresolved is so fast that it reaches `atol` anyway.
+_MOST_GROWTH_STEPS, _MOST_EVENT_STEPS = 200, 10_000
+# An event function's signal may be this many relative tolerances of its size over the step, which
+# holds the event's time about as `rtol` holds y. It is never more than this share.
+_GAP_TOLERANCES, _LOOSEST_GAP = 10.0, 1e-4
+# A component has no correct digit where ε is this share of it.
+NO_DIGITS = 0.1
+
+
+def moves_away(y: Array, slope: Array) -> Array:
+    """Whether each entry's slope points away from zero. No product here can underflow."""
+    if jnp.iscomplexobj(y):
+        return (slope / y).real > 0
+    return ((y > 0) & (slope > 0)) | ((y < 0) & (slope < 0))
+
+
+def growth_error(
+    system: System, problem: Problem[Tolerance], interval: Interval, trial: Trial, leeways: Arrays
+) -> Array:
+    """Above 1 if some component grows, and the step does not follow it."""
+    refinement = problem.control.refinement
+    strictness = refinement ** (1 - system.plan.stepper.order) / _RESOLVED
+    errors = []
+    for i, (slope, leeway) in enumerate(zip(trial.slope, leeways)):
+        growth = (trial.bend[i] / slope).real * (1 / _GROWTH)
+        share = scaled(strictness, lax.abs(trial.signal[i]) / lax.abs(trial.increment[i]))
+        errors.append(jnp.where((growth > 0) & (slope != 0), at_most(growth, share) * leeway, 0))
+    longest = interval.size * (_MOST_GROWTH_STEPS / problem.span)
+    return at_most(system.norm(errors), longest) / refinement
+
+
+def leeways_of(first_slope: Arrays) -> Arrays:
+    """For each component, the factor on its `growth_error`."""
+    return [jnp.where(k == 0, 1 / _ONSET_LEEWAY, jnp.ones_like(k.real)) for k in first_slope]
+
+
+def gap_error(
+    system: System,
+    problem: Problem[Tolerance],
+    run: Run[Any],
+    interval: Interval,
+    trial: Trial,
+) -> Array:
+    """Above 1 if the step's error is large against an event function's distance from zero."""
+    assert run.lookout is not None
+    before, after = run.lookout.gaps, system.gaps(problem, interval.end, trial.state.ys)
+    moved = abs(system.gaps(problem, interval.end, added(trial.state.ys, trial.signal)) - after)
+    tolerance = problem.control.scale * relative_tolerance(problem.control, system.dtype)
+    share = at_most(
+        _GAP_TOLERANCES * tolerance,
+        _LOOSEST_GAP * problem.control.refinement**system.plan.stepper.order,
+    )
+    errors = moved / (share * jnp.maximum(abs(before), abs(after)))
+    error = largest([jnp.where((before != 0) & (errors > 0), errors, 0)], system.dtype)
+    return at_most(error, interval.size * (_MOST_EVENT_STEPS / problem.span))
+
+
+def grows_from_nothing(
+    system: System, problem: Problem[Tolerance], before: Sample, trial: Trial
+) -> Array:
+    """Whether a component under `atol` that has no correct digit is growing by itself."""
+    found = jnp.array(False)
+    for y, error, atol, slope in zip(*before, atols_of(system, problem.control), trial.slope):
+        size = lax.abs(y)
+        lost = (size < scaled(problem.control.scale, atol)) & (lax.abs(error) > NO_DIGITS * size)
+        found |= (lost & moves_away(y + error, scaled(problem.direction, slope))).any()
+    return found

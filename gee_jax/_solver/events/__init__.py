@@ -1,0 +1,1 @@
+"""Events: finding where a function of the solution reaches zero."""

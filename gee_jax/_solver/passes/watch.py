@@ -1,0 +1,156 @@
+"""What `GlobalTol` notes along a pass, because the outputs and ε do not show it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._solver.arrays import Array, Arrays, added, at_least, largest, scaled, zeros_like
+from gee_jax._solver.controllers.tolerance import Tolerance, allowances, in_tolerances
+from gee_jax._solver.events.search import Found
+from gee_jax._solver.passes import rounding, seeds
+from gee_jax._solver.passes.protocol import Step
+from gee_jax._solver.problem import Problem
+from gee_jax._solver.results import Piece, Sample
+from gee_jax._solver.system import System
+
+# The smallest |y| within a step is bounded from this many equal parts of it.
+_PARTS = 4
+# An event function's rate at its root may be this much less than over the bracket around it.
+_RATE_MARGIN = 4.0
+
+
+class Exposure(NamedTuple):
+    """The largest of three things over the outputs, each over the tolerance there.
+
+    Attributes:
+        error: ε. It is needed only for dense output, since the others keep their own.
+        noise: The rounding that ε misses.
+        local: The tolerance of the steps nearby, which is larger where y passes through zero.
+    """
+
+    error: Array
+    noise: Array
+    local: Array
+
+
+class Watch(NamedTuple):
+    """`graze` is the largest error of an event function over its clearance from zero."""
+
+    noise: list[rounding.Noise]
+    drift: Array
+    seeds: list[seeds.Seed]
+    exposure: Exposure
+    graze: Array
+
+
+def first_watch(system: System, y: Arrays) -> Watch:
+    """Before the first step."""
+    zero = jnp.zeros((), system.dtype)
+    noises, exposure = list(map(rounding.first_noise, y)), Exposure(zero, zero, zero)
+    return Watch(noises, zero, list(map(seeds.first_seed, y)), exposure, zero)
+
+
+def watched(system: System, problem: Problem[Tolerance], watch: Watch, step: Step) -> Watch:
+    """The watch after an accepted step."""
+    piece, trial = step.piece, step.trial
+    drift = rounding.drifted(system, piece, trial.slope, watch.drift)
+    noises = [
+        rounding.stepped(system, problem, piece, drift, *each)
+        for each in zip(watch.noise, piece.after.ys, trial.slope, trial.bend)
+    ]
+    allowed = allowances(system, problem.control, [abs(y) for y in piece.before.ys])
+    followed = [
+        seeds.stepped(problem, piece, *each)
+        for each in zip(watch.seeds, *piece.before, trial.slope, noises, allowed)
+    ]
+    watch = watch._replace(noise=noises, drift=drift, seeds=followed)
+    if system.plan.dense:
+        errors = [
+            jnp.maximum(abs(a), abs(b)) for a, b in zip(piece.before.errors, piece.after.errors)
+        ]
+        watch = _exposed_state(system, problem, watch, _smallest_sizes(system, piece), errors)
+    if system.plan.save_steps:
+        watch = exposed(system, problem, watch, piece.end, piece.after)
+    return _near_events(system, problem, watch, step, step.found) if step.found else watch
+
+
+def _smallest_sizes(system: System, piece: Piece) -> Arrays:
+    """A lower bound on each |y| over a piece, from chords and how much they bend."""
+    fractions = np.linspace(0, 1, _PARTS + 1, dtype=system.dtype)
+    bounds = []
+    for ys in zip(*(system.plan.stepper.interpolate(piece, jnp.asarray(x)).ys for x in fractions)):
+        samples = jnp.stack(ys)
+        chords, sizes = samples[1:] - samples[:-1], abs(samples)
+        nearest = (sizes[1:] + sizes[:-1] - abs(chords)).min(axis=0) / 2
+        bounds.append(jnp.maximum(nearest - abs(chords[1:] - chords[:-1]).max(axis=0) / 4, 0))
+    return bounds
+
+
+def _users(problem: Problem[Tolerance]) -> Tolerance:
+    control = problem.control
+    return control._replace(scale=jnp.ones_like(control.scale), seed_atol=None)
+
+
+def _raised(watch: Watch, *new: Array) -> Watch:
+    return watch._replace(exposure=Exposure(*map(at_least, watch.exposure, new)))
+
+
+def _exposed_state(
+    system: System, problem: Problem[Tolerance], watch: Watch, sizes: Arrays, errors: Arrays
+) -> Watch:
+    allowed = allowances(system, _users(problem), sizes)
+    local = allowances(system, _users(problem), [noise.envelope for noise in watch.noise])
+    noises = [noise.bound for noise in watch.noise]
+    return _raised(watch, *(in_tolerances(system, x, allowed) for x in (errors, noises, local)))
+
+
+def exposed(
+    system: System, problem: Problem[Tolerance], watch: Watch, elapsed: Array, state: Sample
+) -> Watch:
+    """The watch after an output within the last step."""
+    if not system.plan.save_fn:
+        sizes = [abs(y) for y in state.ys]
+        return _exposed_state(system, problem, watch, sizes, zeros_like(sizes))
+    rtol, atol = (largest(x, system.dtype) for x in (problem.control.rtol, problem.control.atol))
+    zero = jnp.zeros((), system.dtype)
+    for shift in _noisy(watch, state.ys):
+        saved = system.observe(problem, elapsed, Sample(state.ys, shift))
+        noises = [abs(e) + system.plan.resolution * abs(y) for y, e in zip(*saved)]
+        allowed = [atol + rtol * abs(y) for y in saved.ys]
+        watch = _raised(watch, zero, in_tolerances(system, noises, allowed), zero + 1)
+    return watch
+
+
+def _noisy(watch: Watch, y: Arrays) -> list[Arrays]:
+    """The noise in two patterns of signs, lest one of them cancel in a function of y."""
+    bounds = [noise.bound.astype(part.dtype) for noise, part in zip(watch.noise, y)]
+    counts = np.cumsum([0, *(part.size for part in y)])
+    signs = [(-1.0) ** (n + np.arange(a.size).reshape(a.shape)) for n, a in zip(counts, y)]
+    return [bounds, [bound * np.asarray(s, bound.dtype) for bound, s in zip(bounds, signs)]]
+
+
+def _near_events(
+    system: System, problem: Problem[Tolerance], watch: Watch, step: Step, found: Found
+) -> Watch:
+    """How sure each near miss is, and how far noise moves a crossing."""
+    (y, errors), end, length = step.piece.after, step.piece.end, step.piece.end - step.piece.start
+    plain = system.gaps(problem, end, y)
+
+    def moved(shift: Arrays) -> Array:
+        return abs(system.gaps(problem, end, added(y, shift)) - plain)
+
+    # The signal counts beside ε, which may be passing through zero just here.
+    noise = jnp.maximum(*map(moved, _noisy(watch, y)))
+    ratios = (moved(errors) + moved(step.trial.signal) + noise) / found.clearance
+    graze = largest(
+        [jnp.where(found.clearance == 0, jnp.inf, jnp.nan_to_num(ratios))], system.dtype
+    )
+    delay = _RATE_MARGIN * length * largest([jnp.nan_to_num(noise / found.rates)], system.dtype)
+    rtol, atol = (largest(x, system.dtype) for x in (problem.control.rtol, problem.control.atol))
+    drift = [scaled(delay, abs(k)) for k in step.trial.slope]
+    there = system.plan.stepper.interpolate(step.piece, found.lookout.low).ys
+    allowed = allowances(system, _users(problem), [abs(part) for part in there])
+    late = jnp.maximum(delay / (atol + rtol * end), in_tolerances(system, drift, allowed))
+    watch = watch._replace(graze=at_least(watch.graze, graze))
+    return _raised(watch, 0 * end, late, 0 * end)

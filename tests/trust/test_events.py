@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gee_jax as gee
+
+
+@pytest.mark.parametrize("steps", [gee.LocalTol(), gee.FixedStep(n=1)])
+@pytest.mark.parametrize(("direction", "root"), [(0, -6), (-1, -2), (1, -6)])
+def test_roots_within_one_step(direction, root, steps):
+    event = gee.Event(lambda t, y, _: y, direction=direction)
+    sol = gee.solve(
+        lambda t, y, _: 3 * t**2 + 12 * t - 4, (-8, 4), -120.0, event=event, steps=steps
+    )
+    assert sol.event.t == pytest.approx(root)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("floor", [0.0, 0.3, 100.0])
+@pytest.mark.parametrize("clock_restarts", [False, True])
+def test_a_restart_from_an_event_goes_on_to_the_next(clock_restarts, floor, dtype):
+    t, y, speed = 0.0, np.array([floor + 5, 0], dtype), 10.0
+    for bounce in range(8):
+        sol = gee.solve(
+            lambda t, y, _: jnp.array([y[1], -10], y.dtype),
+            (t, t + 25),
+            y,
+            dtype(floor),
+            event=lambda t, y, floor: y[0] - floor,
+        )
+        assert float(sol.event.t) - t == pytest.approx(speed / 5 if bounce else 1, rel=1e-3)
+        t = 0.0 if clock_restarts else float(sol.event.t)
+        y, speed = sol.event.y * np.array([1, -0.8], dtype), 0.8 * speed
+
+
+@pytest.mark.parametrize("control", [gee.LocalTol, gee.GlobalTol])
+def test_an_event_at_the_edge_of_the_domain(control):
+    def dry(k):
+        options = {"steps": control(1e-6, 1e-6), "event": lambda t, h, k: h, "throw": False}
+        sol = gee.solve(lambda t, h, k: -k * jnp.sqrt(h), (0, 100), 225.0, k, **options)
+        return sol.event.t, sol
+
+    for k in np.linspace(0.4, 3, 12):
+        t, sol = dry(k)
+        assert sol.ok
+        assert abs(t - 30 / k) <= (1e-6 if control is gee.GlobalTol else 1e-4) * (1 + t)
+    assert jax.grad(dry, has_aux=True)(1.0)[0] == pytest.approx(-30, rel=0.02)
+
+
+def test_leaving_the_domain_far_from_an_event_is_a_failure():
+    sol = gee.solve(
+        lambda t, h, _: -jnp.sqrt(h), (0, 9), 1.0, event=lambda t, h, _: h + 1, throw=False
+    )
+    assert not sol.ok and not sol.event.occurred

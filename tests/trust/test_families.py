@@ -1,0 +1,30 @@
+"""A slice of the trust benchmark."""
+
+import numpy as np
+import pytest
+
+from experiments.benchmarks import families
+from experiments.benchmarks.judging import judge
+
+ALL = [*families.TUNED, *families.HELD_OUT]
+
+
+@pytest.mark.parametrize("draw", ALL, ids=lambda draw: draw.__name__)
+def test_none_is_falsely_ok_and_nearly_all_are_ok(draw):
+    found = judge(draw, 300, seed=100 + ALL.index(draw))
+    assert not found.falsely_ok.any()
+    assert found.ok[found.well_conditioned].mean() > 0.97
+    assert np.mean(found.share[found.ok] <= 10) > 0.95
+
+
+@pytest.mark.parametrize("name", ["forced_oscillator", "pulsing_rate", "leaving_an_equilibrium"])
+def test_rounding_in_float32(name):
+    found = judge(getattr(families, name), 2000, seed=100, dtype=np.float32)
+    assert found.ok.sum() > 200 and not found.falsely_ok.any()
+
+
+@pytest.mark.parametrize("method", ["glee35", "gee2", "gee4"])
+@pytest.mark.parametrize("name", ["pulsing_rate", "near_a_pole"])
+def test_other_methods_at_loose_tolerances(name, method):
+    found = judge(getattr(families, name), 2000, seed=101, method=method, tightest=3)
+    assert found.ok.mean() > 0.99 and not found.falsely_ok.any()
