@@ -165,16 +165,17 @@ def _terminal_events(events: Any) -> list[Event]:
     ]
 
 
-def _ran_out(solution: Solution) -> bool:
+def _ran_out(solution: Solution, limit: int | None) -> bool:
     """Whether more steps would have led further. A stiff solve may instead have lost its course."""
-    return solution.status.code in (Code.MAX_STEPS, Code.STIFF)
+    attempts = int(solution.stats.steps) + int(solution.stats.rejected)
+    return solution.status.code in (Code.MAX_STEPS, Code.STIFF) and attempts >= (limit or 0)
 
 
 def _solve_with_room(f: Any, t_span: Any, y0: np.ndarray, args: Any, **options: Any) -> Solution:
     solution = solve(f, t_span, y0, args, **options)
     most = min(_MOST_STEPS, _MOST_NUMBERS // (y0.size * (10 if options["dense"] else 2)))
     room = 10 ** len(str(int(solution.stats.steps))) if options["max_steps"] is None else most + 1
-    while _ran_out(solution) and room <= most:
+    while _ran_out(solution, options["max_steps"]) and room <= most:
         options["max_steps"] = room
         solution = solve(f, t_span, y0, args, **options)
         room *= 10

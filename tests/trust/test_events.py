@@ -45,7 +45,27 @@ def test_an_event_at_the_edge_of_the_domain(control):
         t, sol = dry(k)
         assert sol.ok
         assert abs(t - 30 / k) <= (1e-6 if control is gee.GlobalTol else 1e-4) * (1 + t)
-    assert jax.grad(dry, has_aux=True)(1.0)[0] == pytest.approx(-30, rel=0.02)
+    assert np.isnan(jax.grad(dry, has_aux=True)(1.0)[0])
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6, 1e-9])
+def test_every_tank_of_a_batch_runs_dry(tolerance):
+    k = np.random.default_rng(1).uniform(0.4, 3, 500)
+    options = {"steps": gee.GlobalTol(tolerance, tolerance), "event": lambda t, h, k: h}
+    sols = gee.solve_batch(
+        lambda t, h, k: -k * jnp.sqrt(h), (0, 100), 225.0, k, in_axes={"args": 0}, **options
+    )
+    assert sols.ok.all()
+    np.testing.assert_allclose(sols.event.t, 30 / k, tolerance, tolerance)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_the_gradient_of_an_edge_that_is_met_at_speed(mode):
+    def dry(k):
+        options = {"steps": gee.LocalTol(1e-8, 1e-8), "event": lambda t, h, k: h}
+        return gee.solve(lambda t, h, k: -k * (1 + h**1.5), (0, 9), 1.0, k, **options).event.t
+
+    assert mode(dry)(1.0) == pytest.approx(-float(dry(1.0)), rel=1e-5)
 
 
 def test_leaving_the_domain_far_from_an_event_is_a_failure():

@@ -21,6 +21,9 @@ _MANY_STEPS = 200
 _STIFF_SHARE = 0.3
 # Where y has decayed, its differences are taken at no less than this share of its peak.
 _LEAST_SIZE = 1e-6
+# Euler steps that each shrink by this factor stay on a switch that draws y in from both sides. Over
+# the early ones they shrink 70-fold, and so do the changes of a smooth f.
+_EULER_SHRINKING, _EARLY_STEPS, _LATE_STEPS = 0.9, 40, 24
 
 
 class Signs(NamedTuple):
@@ -45,10 +48,12 @@ def diagnose(
     suspect = (exhausted & ~lost) | derailed
     typical = jnp.where(lost, run.point.time / run.steps.astype(system.dtype), dt)
     stiff = system.if_any(suspect, lambda: _looks_stiff(system, problem, run, typical), suspect)
+    sliding = system.if_any(exhausted, lambda: _slides(system, problem, run, dt), exhausted)
     exploded = ((done | exhausted) & lost) | underflowed | (run.code == int(Code.NOT_FINITE))
     code = first_code(
         (signs.time_rounding > 1, Code.TIME_RESOLUTION),
         ((done | exhausted) & _below_rounding(system, problem, run), Code.ROUNDING_FLOOR),
+        (exhausted & sliding, Code.SINGULAR),
         (suspect & stiff, Code.STIFF),
         (underflowed & (dt <= tolerance.dt_min), Code.DT_MIN),
         ((underflowed | exhausted) & signs.crawling, Code.SINGULAR),
@@ -56,7 +61,8 @@ def diagnose(
         ((done | exhausted) & lost, Code.LARGE_ERROR),
         otherwise=run.code,
     )
-    return code, suspect.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
+    evals = suspect.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
+    return code, evals + exhausted.astype(jnp.int32) * (_EARLY_STEPS + _LATE_STEPS)
 
 
 def _below_rounding(system: System, problem: Problem[Tolerance], run: Run[Any]) -> Array:
@@ -70,6 +76,26 @@ def _below_rounding(system: System, problem: Problem[Tolerance], run: Run[Any]) 
     at_ends = [x for state in states for x in map(shortfall, state, rtols, atols)]
     at_peak = shortfall(run.peak, largest(rtols, system.dtype), largest(atols, system.dtype))
     return largest([*at_ends, at_peak], system.dtype) > 0
+
+
+def _slides(system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array) -> Array:
+    """Whether y is caught on a jump of f, where f keeps changing however short the steps are."""
+    t, zero = problem.within_span(problem.true_time(run.point.time)), jnp.zeros_like(dt)
+
+    def euler_step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        y, before, size, early, late = carry
+        slope = system.slope(problem, t, y)
+        change = jnp.where(i > 0, norm(list(map(lax.sub, slope, before)), system.dtype), 0)
+        early = jnp.where(i < _EARLY_STEPS, jnp.maximum(early, change), early)
+        late = jnp.where(i < _EARLY_STEPS, 0, jnp.maximum(late, change))
+        y = added(y, [scaled(size, k) for k in slope])
+        return y, slope, _EULER_SHRINKING * size, early, late
+
+    y = run.point.state.ys
+    start = (y, y, problem.direction * dt / 2, zero, zero)
+    _, slope, _, early, late = lax.fori_loop(0, _EARLY_STEPS + _LATE_STEPS, euler_step, start)
+    noise = system.plan.resolution**0.5 * norm(slope, system.dtype)
+    return (late > early / 2) & (early > noise)
 
 
 def _looks_stiff(system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array) -> Array:

@@ -94,7 +94,12 @@ def _solve_stretch(system: System, problem: Problem[Any], stack: _Stack, goal: A
     def unfinished(state: _Stretch) -> Array:
         return (state.attempts < goal) & lanes.any(state.run.running)
 
-    return lanes.time_loop(unfinished, step, _Stretch(stack, run, first))
+    done = lanes.time_loop(unfinished, step, _Stretch(stack, run, first))
+    # A solve far longer than expected has left no room for the stretches within it. Its length is
+    # known now, so the next stretch starts afresh.
+    crowded = (done.attempts > limit) & (limit - done.stack.top < limit // _FREE_SHARE)
+    top = jnp.where((goal == _UNKNOWN) & crowded, 0, done.stack.top)
+    return done._replace(stack=done.stack._replace(top=top))
 
 
 class _Undoing(NamedTuple, Generic[Carry]):

@@ -22,6 +22,11 @@ _NEWTON_STEPS = 2
 _EDGE_STEPS = 1000
 # There the function mostly touches zero like a parabola, and takes twice as long as its tangent.
 _EDGE_LAG = 2.0
+# It does so if its rate there is under this share of its mean rate. The derivative of the event's
+# time is then one vanishing number over another, of which steps leave no digit, and is given as NaN.
+_TOUCHING = 1e-2
+# A last step that just crosses the edge shows in the rates of y and y + ε, which differ this much.
+_UNLIKE = 0.5
 
 
 class Root(NamedTuple):
@@ -44,7 +49,7 @@ def first_root(system: System, problem: Problem[Any], run: Run[Any]) -> Root | N
     problem, piece, lookout = lax.stop_gradient((problem, run.point.last_step, run.lookout))
     if piece is None or lookout is None:
         return None
-    no, crossed = jnp.array(False), run.code == int(Code.EVENT)
+    no, crossed = jnp.array(False), (run.code == int(Code.EVENT)) & (lookout.low < 1)
 
     def crossed_by(fraction: Array) -> Root:
         found = crossings(system, lookout.gaps, gaps_at(system, problem, piece, fraction))
@@ -75,6 +80,7 @@ def _root_at_edge(system: System, problem: Problem[Any], run: Run[Any], piece: P
     companions = crossings(system, gaps, ahead)
     stuck = (run.code == int(Code.NOT_FINITE)) | (run.code == int(Code.STEP_UNDERFLOW))
     stuck &= piece.end - piece.start <= system.plan.resolution**0.5 * piece.end
+    stuck |= run.code == int(Code.EVENT)
     happened, event = stuck & (own | companions).any(), jnp.argmax(own | companions)
     return Root(
         happened, event.astype(jnp.int32), jnp.ones_like(piece.end), happened, companions.any()
@@ -105,6 +111,9 @@ def locate(
         fraction = with_derivative_of(
             fraction, fraction - (value - lax.stop_gradient(value)) / rate
         )
+    fraction = _spoilt_derivative(
+        fraction, _touches(system, *lax.stop_gradient((problem, piece, root)))
+    )
     value, rate, velocity = value_and_rates(fraction)
     state = interpolate(piece, fraction)
     # The fraction has a last bit, and y may have finer ones. A restart from y must be on the event.
@@ -120,6 +129,30 @@ def locate(
     lag = _lag_at_edge(system, *lax.stop_gradient((problem, time, state, root)))
     time_error = jnp.where(root.at_edge, lag, shift * (piece.end - piece.start))
     return time, state, Crossing(time_error, Sample(system.merge(state.ys), system.merge(errors)))
+
+
+def _touches(system: System, problem: Problem[Any], piece: Piece, root: Root) -> Array:
+    """Whether the event function comes to rest at zero, as when a tank runs dry."""
+
+    def rise(before: Arrays, after: Arrays) -> Array:
+        old, new = system.gaps(problem, piece.start, before), system.gaps(problem, piece.end, after)
+        return (new - old)[root.event]
+
+    own = rise(piece.before.ys, piece.after.ys)
+    companions = rise(added(*piece.before), added(*piece.after))
+    first = system.gaps(problem, jnp.zeros_like(piece.end), system.split(problem.y0))[root.event]
+    slow = abs(own) * piece.end < _TOUCHING * abs(first) * (piece.end - piece.start)
+    return root.happened & slow & (root.at_edge | (abs(companions - own) > _UNLIKE * abs(own)))
+
+
+@jax.custom_jvp
+def _spoilt_derivative(x: Array, spoilt: Array) -> Array:
+    return x
+
+
+_spoilt_derivative.defjvps(
+    lambda v, _, x, spoilt: jnp.where(spoilt, jnp.nan, jnp.ones_like(x)) * v, None
+)
 
 
 def _lag_at_edge(

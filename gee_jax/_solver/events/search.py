@@ -37,7 +37,8 @@ class Found(NamedTuple):
     """The outcome of a step's search.
 
     Attributes:
-        lookout: If `crossed`, it brackets the crossing. Otherwise its gaps are those at the end.
+        crossed: Whether y crosses, or y + ε stands on an event.
+        lookout: If y crosses, it brackets the crossing. Otherwise `low` and its gaps are the end's.
         clearance: How near to zero each function came where it turned back without crossing.
         rates: How fast each function that crosses does so, for each fraction of the step.
     """
@@ -73,6 +74,16 @@ def gaps_at(system: System, problem: Problem[Any], piece: Piece, fraction: Array
     """The event functions at a fraction of a piece."""
     y = system.plan.stepper.interpolate(piece, fraction).ys
     return system.gaps(problem, time_at(piece, fraction), y)
+
+
+def _companion_stands(system: System, problem: Problem[Any], piece: Piece, gaps: Array) -> Array:
+    """Whether y + ε has come to rest on each event, at the end of a piece where y has these gaps.
+
+    That happens at the edge of f's domain, where y would go on alone and arrive late.
+    """
+    own = system.gaps(problem, piece.end, added(*piece.after))
+    rounding = _START_ROUNDINGS * system.plan.resolution * abs(gaps)
+    return crossings(system, gaps, jnp.zeros_like(gaps)) & (abs(own) < rounding)
 
 
 def starting_evals(system: System) -> int:
@@ -128,7 +139,9 @@ def search(
     far = jnp.full_like(lookout.gaps, jnp.inf)
     nothing = Found(jnp.array(False), lookout._replace(low=0 * one), far, far)
     start = _Window(nothing, one, jnp.int32(0), wanted)
-    return lax.while_loop(lambda window: system.lanes.vote(window.going), look, start).found
+    found = lax.while_loop(lambda window: system.lanes.vote(window.going), look, start).found
+    stands = _companion_stands(system, problem, piece, found.lookout.gaps).any()
+    return found._replace(crossed=found.crossed | (wanted & stands))
 
 
 def _off_the_start(gaps: Array, before: Array, band: Array) -> Array:

@@ -237,45 +237,22 @@ def _outcome(
     lowered: Array,
 ) -> tuple[Array, Array]:
     """The status if this pass is the last, and whether another could do better."""
-    code, passes, error, scale = (
-        after.report.code,
-        after.report.passes,
-        evidence.error,
-        ledger.scale,
-    )
+    code, passes, error = after.report.code, after.report.passes, evidence.error
     finished, large = succeeded(code), code == int(Code.LARGE_ERROR)
     grazes = GRAZE_MARGIN * evidence.graze > 1
     refused = finished & (~parts.fits | grazes | evidence.blind)
-    at_floor = (scale * _LEAST_TIGHTENING < TIGHTEST_RTOL * evidence.rounding) & (passes > 1)
-    at_floor |= (
-        finished
-        & (parts.rounding > 1)
-        & ((scale < evidence.rounding) | (evidence.noise > 1) & (error < 1))
-    )
-
-    # A loose pass may stray to where f fails. A true failure recurs at the same time.
-    strayed = reduce(jnp.logical_or, (code == int(each) for each in _STRAYS))
-    recurs = abs(after.end.time - ledger.outputs.end.time) <= _SAME_TIME * after.end.time
-    strayed &= ~(recurs & (passes > 2))
+    at_floor = _at_floor(after.report, evidence, parts)
+    strayed = _strayed(system, ledger.outputs, after)
+    on_noise = _failed_on_noise(ledger.outputs.report, after.report, evidence)
     moved = abs(error - evidence.last_error) + evidence.discrepancy
     carried = norm(problem.error0, system.dtype) > 0
     carried &= (ERROR_MARGIN * error > 1) & (moved < _UNMOVED * error)
     # Local errors that grow by this much leave less than half of the digits.
-    unstable = error / scale > system.plan.resolution**-0.5
-    bottomless = reduce(
-        jnp.logical_or,
-        (((a == 0) & (b > 0)).any() for a, b in zip(ledger.seed_atol, problem.control.atol)),
-    )
-    # Where looser steps got through, tighter ones fail only on the noise in their signal.
-    drowned = (code == int(Code.STEP_UNDERFLOW)) | (code == int(Code.SINGULAR))
-    drowned |= (code == int(Code.MAX_STEPS)) & (evidence.steps > _COLLAPSE * evidence.last_steps)
-    drowned &= (
-        succeeded(ledger.outputs.report.code)
-        & (passes > 1)
-        & (scale < _NEAR_FLOOR * evidence.rounding)
-    )
+    unstable = error / evidence.scale > system.plan.resolution**-0.5
+    atols = zip(ledger.seed_atol, problem.control.atol)
+    bottomless = reduce(jnp.logical_or, (((a == 0) & (b > 0)).any() for a, b in atols))
     code = first_code(
-        (drowned, Code.ROUNDING_FLOOR),
+        (on_noise, Code.ROUNDING_FLOOR),
         ((refused & evidence.blind) | (bottomless & (large | strayed)), Code.SMALL_SEED),
         (refused & grazes, Code.GRAZE),
         ((code == int(Code.MAX_STEPS)) & (ledger.lost >= 2), Code.CHAOS),
@@ -286,4 +263,31 @@ def _outcome(
         otherwise=code,
     )
     hopeful = (refused & ~carried) | large | strayed
-    return code, hopeful & (lowered | ~at_floor) & ~drowned & (passes < MAX_PASSES)
+    return code, hopeful & (lowered | ~at_floor) & ~on_noise & (passes < MAX_PASSES)
+
+
+def _at_floor(report: Report, evidence: Evidence, parts: Budget) -> Array:
+    """Whether no tighter pass is possible, or rounding alone exceeds the tolerance."""
+    scale, rounding = evidence.scale, evidence.rounding
+    tightest = (scale * _LEAST_TIGHTENING < TIGHTEST_RTOL * rounding) & (report.passes > 1)
+    settled = (scale < rounding) | ((evidence.noise > 1) & (evidence.error < 1))
+    return tightest | (succeeded(report.code) & (parts.rounding > 1) & settled)
+
+
+def _strayed(system: System, before: Outputs, after: Outputs) -> Array:
+    """Whether a loose pass may have strayed to where f fails. A true failure recurs in one place."""
+    report = after.report
+    failed = reduce(jnp.logical_or, (report.code == int(each) for each in _STRAYS))
+    recurs = abs(after.end.time - before.end.time) <= _SAME_TIME * after.end.time
+    # A pass that has crawled through most of its steps is too dear to repeat on a hope.
+    crawled = (report.code == int(Code.SINGULAR)) & (report.last_steps > system.plan.max_steps // 2)
+    return failed & ~(recurs & (report.passes > 2)) & ~crawled
+
+
+def _failed_on_noise(before: Report, after: Report, evidence: Evidence) -> Array:
+    """Where looser steps got through, tighter ones fail only on the noise in their signal."""
+    collapsed = evidence.steps > _COLLAPSE * evidence.last_steps
+    failed = (after.code == int(Code.STEP_UNDERFLOW)) | (after.code == int(Code.SINGULAR))
+    failed |= (after.code == int(Code.MAX_STEPS)) & collapsed
+    near_floor = evidence.scale < _NEAR_FLOOR * evidence.rounding
+    return failed & near_floor & succeeded(before.code) & (after.passes > 1)
