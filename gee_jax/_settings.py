@@ -19,7 +19,7 @@ def is_eager() -> bool:
 
 
 class _IndexChecks:
-    """JAX offers this setting only for the whole process, so the last thread to leave restores it."""
+    """JAX has this setting only for the whole process, so the last thread out restores it."""
 
     def __init__(self) -> None:
         self._lock, self._inside, self._users = threading.Lock(), 0, False

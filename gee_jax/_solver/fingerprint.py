@@ -35,7 +35,7 @@ class Fingerprint(NamedTuple):
 
 def is_number(atom: Any) -> bool:
     """Whether this operand is a single number written into the program."""
-    return isinstance(atom, core.Literal) and not atom.aval.shape
+    return isinstance(atom, core.Literal) and not np.ndim(atom.val)
 
 
 def inner_programs(eqn: Any) -> list[Any]:

@@ -133,7 +133,7 @@ Apply = Callable[[Any, list[Any]], Sequence[Any]]
 def interpret(
     jaxpr: Any, inputs: Sequence[Any], apply: Apply, literal: Callable[[Any], Any]
 ) -> list[Any]:
-    """Evaluate each operation by `apply(eqn, operands)`. `inputs` start with what is closed over."""
+    """Evaluate each operation by `apply(eqn, operands)`. `inputs` start with the constants."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Any:

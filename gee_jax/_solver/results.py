@@ -1,7 +1,7 @@
 """What the solver returns for one trajectory."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,7 +117,7 @@ def output_shapes(plan: Plan) -> Outputs:
         steps = StepRecord(times(n), sample(plan.saved, n) if plan.save_steps else None, piece)
     crossing = Crossing(times(), sample(plan.state)) if plan.event else None
     reals = [Shape(leaf.shape, np.finfo(leaf.dtype).dtype) for leaf in plan.state]
-    counts = [Shape((), np.int32)] * Report._fields.index("scale")
+    counts: list[Any] = [Shape((), np.int32)] * Report._fields.index("scale")
     return Outputs(
         End(times(), sample(plan.saved), crossing),
         Records(sample(plan.saved, plan.save_times) if plan.save_times else None, steps),

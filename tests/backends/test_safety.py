@@ -197,7 +197,8 @@ def test_ctrl_c_ends_the_command(tmp_path):
     arguments = "solve slow.py:f --t-span 0 1 --y0 0 --sweep y0[0]=0:1:999"
     arguments += " --steps 2000000000 --quiet --out a.npz"
     # Tests that run in the background would pass on their deafness to Ctrl-C.
-    script = "import signal, runpy; signal.signal(2, signal.default_int_handler); runpy.run_module('gee_jax', run_name='__main__')"
+    script = "import signal, runpy; signal.signal(2, signal.default_int_handler);"
+    script += "runpy.run_module('gee_jax', run_name='__main__')"
     process = start_python("-c", script, *arguments.split(), cwd=tmp_path)
     time.sleep(2)
     assert "gee-jax: interrupted" in interrupt(process, "traced")

@@ -149,7 +149,7 @@ class Solve(Operation):
         probes = adaptive and any([*wanted.y0, *wanted.params]) and probe.can_probe(plan.f)
         if probes and not problem.probe:
             problem = problem._replace(probe=probe.direction(problem, wanted, plan.max_steps))
-        # The solve itself needs the probe to learn how tight it must be, or if its steps are outputs.
+        # The solve itself needs the probe to learn how tight to be, or if its steps are outputs.
         first = problem if verified or tied else self.problem(x)
         own = dataclasses.replace(plan, advises=verified)
         leaves, structure = jax.tree.flatten(first)

@@ -23,7 +23,7 @@ _EDGE_STEPS = 1000
 # There the function mostly touches zero like a parabola, and takes twice as long as its tangent.
 _EDGE_LAG = 2.0
 # It does so if its rate there is under this share of its mean rate. The derivative of the event's
-# time is then one vanishing number over another, of which steps leave no digit, and is given as NaN.
+# time is then one vanishing number over another, with no correct digit, and is given as NaN.
 _TOUCHING = 1e-2
 # A last step that just crosses the edge shows in the rates of y and y + ε, which differ this much.
 _UNLIKE = 0.5

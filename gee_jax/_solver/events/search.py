@@ -54,7 +54,7 @@ class _Window(NamedTuple):
 
     found: Found
     width: Array
-    count: Array
+    looks: Array
     going: Array
 
 
@@ -120,20 +120,20 @@ def search(
     narrowest = float(jnp.finfo(system.dtype).eps) ** 0.5
 
     def look(window: _Window) -> _Window:
-        found, width, count, _ = window
+        found, width, looks, _ = window
         low, before = found.lookout.low, found.lookout.gaps
         high = jnp.minimum(low + width, 1)
         fractions = [low, *(low + float(x) * (high - low) for x in _NODES[1:-1]), high]
         gaps = [before, *(_off_the_start(sample(x), before, lookout.band) for x in fractions[1:])]
         settled, clearance = _shape(gaps)
-        exhausted = count >= _MOST_WINDOWS
+        exhausted = looks >= _MOST_WINDOWS
         believed = settled.all() | (width <= narrowest) | exhausted
         crossed, reached, rates = _first_bracket(system, found.lookout, fractions, gaps)
         clearance = jnp.where(exhausted, 0, jnp.minimum(found.clearance, clearance))
         found = select(believed, Found(crossed, reached, clearance, rates), found)
         width = jnp.where(believed, 2 * (high - low), (high - low) / 2)
         going = ~believed | (~crossed & (high < 1))
-        return select(window.going, _Window(found, width, count + 1, going), window)
+        return select(window.going, _Window(found, width, looks + 1, going), window)
 
     one = jnp.ones((), system.dtype)
     far = jnp.full_like(lookout.gaps, jnp.inf)

@@ -275,7 +275,7 @@ def _at_floor(report: Report, evidence: Evidence, parts: Budget) -> Array:
 
 
 def _strayed(system: System, before: Outputs, after: Outputs) -> Array:
-    """Whether a loose pass may have strayed to where f fails. A true failure recurs in one place."""
+    """Whether a loose pass may have strayed to where f fails. A true failure recurs in place."""
     report = after.report
     failed = reduce(jnp.logical_or, (report.code == int(each) for each in _STRAYS))
     recurs = abs(after.end.time - before.end.time) <= _SAME_TIME * after.end.time
