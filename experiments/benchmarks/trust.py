@@ -14,7 +14,7 @@ from judging import Verdicts, judge
 import gee_jax as gee
 
 # None of these seeds was used in tuning. The odd one saves only the end.
-SEEDS = (1000, 1001)
+SEEDS = (2000, 2001)
 KINK_RATE = 1 / 20_000
 
 

@@ -11,6 +11,9 @@ from jax import lax
 from gee_jax._backends.one_lane import OneLane
 from gee_jax._solver.arrays import Array, Tree, select, zeros_like
 
+# Names the loops over steps in a compiled program, and in a profile.
+TIME_LOOP = "gee_time_loop"
+
 
 @jax.custom_batching.custom_vmap
 def _in_any_lane(flag: Array) -> Array:
@@ -55,6 +58,7 @@ class Single(OneLane):
         """
         return lax.optimization_barrier(value) if self.cpu and not self.splits_state else value
 
+    @jax.named_scope(TIME_LOOP)
     def time_loop(self, going: Any, step: Any, state: Tree, length: int | None = None) -> Tree:
         if length and not self.cpu:
             # With a static trip count, an accelerator never waits for the host to test a condition.

@@ -42,9 +42,10 @@ _LEAST_SHARE = 1e-3
 # A kink in f is a jump for the probe. It may not fail a solve, so it yields this near the floor.
 _FLOOR = 1000
 # A probe that has come to rest exactly would let unstable steps pass, which blow up the rounding of
-# other directions. So each step shakes it by this share of its tolerance, which is at least this
-# many roundings.
-_JITTER, _LEAST_ROUNDINGS = 0.03, 100
+# other directions. So each step shakes it by this share of its tolerance, or this many roundings.
+_JITTER, _JITTER_ROUNDINGS = 0.03, 2
+# Its tolerance is at least this many roundings, so that its signal stands clear of that noise.
+_LEAST_ROUNDINGS = 16
 
 
 def _pattern(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -155,8 +156,9 @@ def _measured(
     error = system.norm([abs(x).astype(a.dtype) / a for x, a in zip(tangent.signal, allowed)])
     missed = system.norm(tangent.state.errors) / (atol + rtol * size)
     random = np.random.default_rng(0)
+    jitter = at_least(_JITTER_ROUNDINGS * system.plan.resolution / (scale * rtol), _JITTER)
     jittered = [
-        y + (a * np.asarray(_JITTER * _pattern(random, y.shape), a.dtype)).astype(y.dtype)
+        y + (scaled(jitter, a) * np.asarray(_pattern(random, y.shape), a.dtype)).astype(y.dtype)
         for y, a in zip(tangent.state.ys, allowed)
     ]
     state, worst = tangent.state._replace(ys=jittered), at_least(probe.error, missed)

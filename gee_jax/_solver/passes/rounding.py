@@ -20,8 +20,8 @@ _STEP_ROUNDING = 0.5
 _STAGE_SHARE = 0.3
 # The random walk is bounded at this many standard deviations.
 _DEVIATIONS = 3.0
-# A rounded rate acts like a clock that is off by up to this many spacings.
-_CLOCK_ERROR = 1.0
+# A rounded rate acts like a clock that is off. Four operations on it err by this many spacings.
+_CLOCK_ERROR = 2.0
 # Noise grows along with a y that grows by up to this factor in a step. A faster rise is an onset.
 _STEADY_GROWTH = 2.0
 

@@ -79,6 +79,11 @@ def stepped(
     )
 
 
+def has_risen(seed: Seed, y0: Array, atol: Array) -> Array:
+    """Whether a component has risen far from a small low. One that starts at zero always does."""
+    return ((seed.peak > _SMALL * seed.low) & (seed.low < _SMALL * atol) & (y0 != 0)).any()
+
+
 def is_blind(seed: Seed) -> Array:
     """Whether a component grew back from a value that had no correct digit."""
     return (seed.low == 0).any()
