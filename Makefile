@@ -2,14 +2,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+GPU_VENV := $(VENV)-gpu
+GPU_BIN := $(GPU_VENV)/bin
+HAS_GPU := nvidia-smi --list-gpus 2> /dev/null | grep --quiet '^GPU'
+PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench experiments
+.PHONY: demo test test-gpu gpu-counts lint bench experiments
 
 demo: $(VENV)/has-plot
 	$(BIN)/gee-jax solve lorenz --sweep rho=0:21:100000 --global-tol --rtol 1e-6
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest $(PARALLEL)
+
+# It compiles for GPUs that need not be there. If one is, all tests then run on it.
+test-gpu: $(GPU_VENV)/has-compiler
+	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) tests/compiled_for_gpu
+	if $(HAS_GPU); then \
+	    $(GPU_BIN)/pip install --quiet --editable ".[cuda13]" && \
+	    JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false $(GPU_BIN)/python -m pytest $(PARALLEL); \
+	fi
+
+gpu-counts: $(GPU_VENV)/has-compiler
+	$(GPU_BIN)/pip install --quiet diffrax
+	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m experiments.gpu.table
 
 lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/ruff check .
@@ -17,7 +33,10 @@ lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/mypy
 
 bench: $(VENV)/has-bench
-	for name in accuracy trust speed fixed_step scale; do \
+	if $(HAS_GPU); then \
+	    $(BIN)/pip install --quiet --editable ".[cuda13]"; \
+	fi
+	for name in accuracy trust speed fixed_step scale published; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done
 
@@ -29,4 +48,12 @@ $(BIN)/pip:
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+# The plugin must be of JAX's own version.
+$(GPU_VENV)/has-compiler: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_BIN)/pip install --quiet --editable ".[test]"
+	$(GPU_BIN)/pip install --quiet "nvidia-cuda-nvcc==13.*" \
+	    "jax-cuda13-plugin==$$($(GPU_BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')"
 	touch $@

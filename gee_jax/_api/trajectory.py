@@ -1,5 +1,6 @@
 """One trajectory, from a request's values to its `Solution`. Batches are this under `vmap`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from gee_jax._api.inputs import problem_of
 from gee_jax._api.request import Spec
 from gee_jax._api.solution import EventResult, Solution, Stats
 from gee_jax._api.values import Values
+from gee_jax._backends.compiled import jit_for
 from gee_jax._backends.primitive import integrate
 from gee_jax._solver.arrays import Array, with_derivative_of
 from gee_jax._solver.plan import Plan
@@ -19,48 +21,51 @@ from gee_jax._solver.run import RUNNING
 from gee_jax._status import Code, Status, succeeded
 
 
-def solve_trajectory(spec: Spec, values: Values) -> Solution:
-    """Never raises for a failed solve."""
-    plan = spec.plan
+def solve_trajectory(spec: Spec, values: Values, *, staged: bool = False) -> Solution:
+    """Never raises for a failed solve. If `staged`, what precedes and follows it is jitted."""
+    before, after = (
+        jit_for(function, spec) if staged else partial(function, spec)
+        for function in (problem_of, _solution)
+    )
     with jax.numpy_dtype_promotion("standard"):
-        problem = problem_of(spec, values)
-        outputs = integrate(plan, problem, spec.backend)
-        end, _, report = outputs
-        ended = (report.event >= 0) | ((end.time >= problem.span) & (report.last_steps > 0))
-        if plan.save_steps:
-            ts, sample, reached = _every_step(spec, values, problem, outputs)
-        elif values.save_at is not None and problem.saves is not None:
-            ts, sample = values.save_at.value.astype(plan.time_dtype), outputs.records.times
-            reached = problem.saves <= end.time
-        else:
-            ts = jnp.where(report.event >= 0, _true_time(problem, end.time), problem.t1)[None]
-            sample, reached = jax.tree.map(lambda a: a[None], end.sample), ended[None]
-        code = jnp.where(report.code == RUNNING, int(Code.INTERRUPTED), report.code)
-        if plan.save_fn or plan.event:
-            # The steps were finite, but save_fn or an event's location need not be.
-            broken = (
-                _where(reached, ~jnp.isfinite(a), False).sum() for a in jax.tree.leaves(sample)
-            )
-            code = jnp.where(succeeded(code) & (sum(broken) > 0), int(Code.NOT_FINITE), code)
-        # Saved times are NaN until a step passes them, which it may do beyond an event.
-        if values.save_at is None or plan.event:
-            sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
-        pieces = outputs.records.steps and outputs.records.steps.piece
-        solution = Solution(
-            ts,
-            spec.saved.unflatten(sample.ys),
-            spec.saved.unflatten(sample.errors),
-            ok=succeeded(code),
-            status=Status(code, jax.lax.stop_gradient(_true_time(problem, end.time))),
-            stats=Stats(
-                report.steps, report.rejected, report.evals, report.passes, report.last_evals
-            ),
-            event=_event(spec, problem, outputs),
-            dense=DenseOutput(values.span, end.time, pieces, spec.state, plan.stepper.interpolate)
-            if pieces
-            else None,
-        )
-        return _padded_with_infinity(solution) if spec.avoids_nan else solution
+        problem = before(values)
+        return after(values, problem, integrate(spec.plan, problem, spec.backend))
+
+
+def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Outputs) -> Solution:
+    plan = spec.plan
+    end, _, report = outputs
+    ended = (report.event >= 0) | ((end.time >= problem.span) & (report.last_steps > 0))
+    if plan.save_steps:
+        ts, sample, reached = _every_step(spec, values, problem, outputs)
+    elif values.save_at is not None and problem.saves is not None:
+        ts, sample = values.save_at.value.astype(plan.time_dtype), outputs.records.times
+        reached = problem.saves <= end.time
+    else:
+        ts = jnp.where(report.event >= 0, _true_time(problem, end.time), problem.t1)[None]
+        sample, reached = jax.tree.map(lambda a: a[None], end.sample), ended[None]
+    code = jnp.where(report.code == RUNNING, int(Code.INTERRUPTED), report.code)
+    if plan.save_fn or plan.event:
+        # The steps were finite, but save_fn or an event's location need not be.
+        broken = (_where(reached, ~jnp.isfinite(a), False).sum() for a in jax.tree.leaves(sample))
+        code = jnp.where(succeeded(code) & (sum(broken) > 0), int(Code.NOT_FINITE), code)
+    # Saved times are NaN until a step passes them, which it may do beyond an event.
+    if values.save_at is None or plan.event:
+        sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
+    pieces = outputs.records.steps and outputs.records.steps.piece
+    solution = Solution(
+        ts,
+        spec.saved.unflatten(sample.ys),
+        spec.saved.unflatten(sample.errors),
+        ok=succeeded(code),
+        status=Status(code, jax.lax.stop_gradient(_true_time(problem, end.time))),
+        stats=Stats(report.steps, report.rejected, report.evals, report.passes, report.last_evals),
+        event=_event(spec, problem, outputs),
+        dense=DenseOutput(values.span, end.time, pieces, spec.state, plan.stepper.interpolate)
+        if pieces
+        else None,
+    )
+    return _padded_with_infinity(solution) if spec.avoids_nan else solution
 
 
 def _padded_with_infinity(solution: Solution) -> Solution:

@@ -1,13 +1,19 @@
 """Which back end serves a solve."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
+
+import jax
+import numpy as np
 
 from gee_jax._backends.kernel import compiler, launch
 from gee_jax._backends.kernel.graph import cost
 from gee_jax._backends.kernel.target import host
 from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._backends.xla import compaction
 from gee_jax._files import suggestion
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of
 from gee_jax._solver.plan import Plan
@@ -70,6 +76,32 @@ def xla_is_faster(operation: Operation, x: Shaped) -> bool:
     shared = sum(math.prod(s.shape) for s in operation.shapes(x) if s.shape[0] == 1)
     bulky = shared > _FEW_COTANGENTS and size * shared * plan.time_dtype.itemsize > _COTANGENT_BYTES
     return shared > _SHARED_COTANGENTS or bulky
+
+
+def on_one_accelerator(arrays: Sequence[Any]) -> bool:
+    """Whether an eager call on these would run there."""
+    placed = {d for a in arrays if isinstance(a, jax.Array) and a.committed for d in a.devices()}
+    device, *others = placed or [jax.default_device.value or jax.default_backend()]
+    return not others and getattr(device, "platform", device) != "cpu"
+
+
+def compacts(plan: Plan, backend: Backend, x: Sequence[Any]) -> bool:
+    """Whether an eager batch is stepped from the host, which gathers its survivors."""
+    uneven = plan.count is None and not plan.has_effects and not plan.writes_refs
+    large = len(x[0]) >= 2 * compaction.NARROWEST
+    return uneven and large and backend != "kernel" and on_one_accelerator(x)
+
+
+def warn_of_doubles(plan: Plan) -> None:
+    """For a TPU. JAX lists no 64-bit type among those that it supports there."""
+    if any(np.finfo(leaf.dtype).bits == 64 for leaf in plan.state):
+        warnings.warn(
+            "y0 is in float64, which a TPU does not support. XLA may refuse the program, or compute "
+            "with fewer digits than the error estimate counts on. Give y0 in float32, or solve on a "
+            "CPU or GPU.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def settle(backend: Backend, plan: Plan) -> Backend:

@@ -14,6 +14,10 @@ class OneLane:
     splits_state = False
     cpu = True
 
+    @property
+    def waits(self) -> bool:
+        return not self.cpu
+
     def map(self, function: Any) -> Any:
         return function
 
@@ -31,6 +35,12 @@ class OneLane:
 
     def apart(self, value: Array) -> Array:
         return value
+
+    def packed(self, tree: Any) -> Any:
+        return tree
+
+    def unpacked(self, packed: Any, like: Tree) -> Tree:
+        return packed
 
     def pull(self, function: Any, live: Array, varied: Tree, known: Any, cotangent: Any) -> Tree:
         (found,) = jax.vjp(lambda x: function(x, known), varied)[1](cotangent)

@@ -16,11 +16,13 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from gee_jax._backends import interruption
-from gee_jax._backends.choice import Backend, refusal, xla_is_faster
+from gee_jax._backends.choice import Backend, compacts, refusal, warn_of_doubles, xla_is_faster
 from gee_jax._backends.compiled import jit_for
 from gee_jax._backends.kernel import launch
+from gee_jax._backends.kernel.gpu import launch as gpu_launch
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._backends.xla import batch
+from gee_jax._backends.xla import batch, compaction
+from gee_jax._backends.xla.tile import Tile
 from gee_jax._pytrees import structure_of
 from gee_jax._solver.arrays import Arrays
 from gee_jax._solver.derivatives.operations import (
@@ -83,10 +85,22 @@ def _bound(params: tuple[Operation, Backend], *x: Any) -> Arrays:
     return _primitive.bind(*x, operation=params[0], backend=params[1])
 
 
+def _compacting_tile(operation: Operation, backend: Backend, x: Shaped) -> Tile | None:
+    if not (isinstance(operation, Solve) and compacts(operation.plan, backend, x)):
+        return None
+    tile = batch.tile_for(operation, x, False, None, False)
+    return tile if isinstance(tile, Tile) else None
+
+
 def _evaluate(*x: Any, operation: Operation, backend: Backend) -> Arrays:
     # Under `jax_debug_nans`, JAX comes here to find where a NaN was made. Padding is not the place.
     with jax.disable_jit(False), jax.debug_nans(False):
-        results = jit_for(_bound, (operation, backend))(*x)
+        tile = _compacting_tile(operation, backend, x)
+        results = (
+            compaction.solve(operation, list(x), tile)  # type: ignore[arg-type]
+            if tile
+            else jit_for(_bound, (operation, backend))(*x)
+        )
     if jax.debug_nans.value and isinstance(operation, Solve):
         end, _, report = structure_of(output_shapes(operation.plan)).unflatten(results)
         for row in np.flatnonzero(np.asarray(report.code) == Code.NOT_FINITE)[:1]:
@@ -104,32 +118,46 @@ def _in_tiles(
         return batch.run(operation, x, batch.tile_for(operation, x, cpu, checked, ordered))
 
 
+def _kernel(
+    operation: Operation, backend: Backend, x: Shaped, platform: str, exported: bool
+) -> Callable[[Arrays], Arrays]:
+    if exported:
+        raise Unsupported("jax.export")
+    if platform == "cpu":
+        return launch.prepare(operation, x)
+    if platform == "cuda" and backend == "kernel":
+        return gpu_launch.prepare(operation, x)
+    raise Unsupported("a device other than the CPU or an NVIDIA GPU")
+
+
 def _implementation(
-    operation: Operation, backend: Backend, x: Shaped, cpu: bool, exported: bool, ordered: bool
+    operation: Operation, backend: Backend, x: Shaped, platform: str, exported: bool, ordered: bool
 ) -> Callable[[Arrays], Arrays]:
     if backend == "kernel" or (backend == "auto" and not xla_is_faster(operation, x)):
         try:
-            if exported or not cpu:
-                raise Unsupported("jax.export" if exported else "a device other than the CPU")
-            return launch.prepare(operation, x)
+            return _kernel(operation, backend, x, platform, exported)
         except Unsupported as obstacle:
             if backend == "kernel":
                 raise refusal(obstacle) from None
 
-    in_tiles = partial(_in_tiles, operation, cpu, ordered)
-    if exported or not cpu:
+    if platform == "tpu":
+        warn_of_doubles(operation.plan)
+    in_tiles = partial(_in_tiles, operation, platform == "cpu", ordered)
+    if exported or platform != "cpu":
         return partial(in_tiles, None)
     return partial(interruption.interruptible, in_tiles)
 
 
-def _lower(cpu: bool, context: Any, *x: Any, operation: Operation, backend: Backend) -> Any:
+def _lower(platform: str, context: Any, *x: Any, operation: Operation, backend: Backend) -> Any:
     def local(avals: Sequence[Any]) -> list[Any]:
         """The loops never communicate, so they need not track which values vary over devices."""
         return [a.update(manual_axis_type=type(a.manual_axis_type)()) for a in avals]
 
     inner = context.replace(avals_in=local(context.avals_in), avals_out=local(context.avals_out))
     exported = context.module_context.lowering_parameters.for_export
-    run = _implementation(operation, backend, inner.avals_in, cpu, exported, bool(inner.tokens_in))
+    run = _implementation(
+        operation, backend, inner.avals_in, platform, exported, bool(inner.tokens_in)
+    )
     results = mlir.lower_fun(lambda *x: run(list(x)), multiple_results=True)(inner, *x)
     context.set_tokens_out(inner.tokens_out)
     return results
@@ -214,8 +242,9 @@ def _with_more_lanes(operation: Operation, backend: Backend, mapped: int, x: Arr
 
 _primitive.def_impl(_evaluate)
 _primitive.def_effectful_abstract_eval(_abstract)
-mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")
-mlir.register_lowering(_primitive, partial(_lower, False))
+for _platform in ("cpu", "cuda", "tpu"):
+    mlir.register_lowering(_primitive, partial(_lower, _platform), platform=_platform)
+mlir.register_lowering(_primitive, partial(_lower, "other"))
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

@@ -10,6 +10,7 @@ from gee_jax._api.axes import flat_axes
 from gee_jax._api.request import Request, Spec
 from gee_jax._api.solution import Solution
 from gee_jax._api.trajectory import solve_trajectory
+from gee_jax._backends.choice import compacts
 from gee_jax._backends.compiled import jit_for
 
 
@@ -52,10 +53,19 @@ def solve_rows(layout: Layout, rows: list[Any], shared: list[Any]) -> Solution:
     return jit_for(_solve_rows, layout)(rows, shared)
 
 
-def _solve_rows(layout: Layout, rows: list[Any], shared: list[Any]) -> Solution:
+def solve_rows_eagerly(layout: Layout, rows: list[Any], shared: list[Any]) -> Solution:
+    """The same outside `jit`, where a back end may want the host between its steps."""
+    if compacts(layout.spec.plan, layout.spec.backend, [*rows, *shared]):
+        return _solve_rows(layout, rows, shared, staged=True)
+    return solve_rows(layout, rows, shared)
+
+
+def _solve_rows(
+    layout: Layout, rows: list[Any], shared: list[Any], staged: bool = False
+) -> Solution:
     def one(row: list[Any]) -> Solution:
         sources = {True: iter(row), False: iter(shared)}
         values = layout.structure.unflatten([next(sources[flag]) for flag in layout.batched])
-        return solve_trajectory(layout.spec, values)
+        return solve_trajectory(layout.spec, values, staged=staged)
 
     return jax.lax.map(one, rows) if layout.spec.plan.writes_refs else jax.vmap(one)(rows)

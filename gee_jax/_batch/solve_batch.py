@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from gee_jax._api.solution import Solution
 from gee_jax._backends.choice import Backend
 from gee_jax._batch.chunks import solve_in_chunks
 from gee_jax._batch.devices import choose_mesh, solve_on_mesh
-from gee_jax._batch.flat import Batch, flatten, solve_rows
+from gee_jax._batch.flat import Batch, flatten, solve_rows, solve_rows_eagerly
 from gee_jax._cores import usable_cores
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 from gee_jax._methods.numbers import whole_number
@@ -138,8 +137,12 @@ def _dispatch(batch: Batch, mesh: Any, chunk_size: int | None, progress: bool) -
     if progress:
         most = min(most, max(math.ceil(size / _PROGRESS_UPDATES), 256 if cpu else 65536))
     most = chunk_size or max(most, 1)
+
+    def solver(batch: Batch) -> Solution:
+        return solve_rows_eagerly(*batch) if mesh is None else _solve(mesh, batch)
+
     if workers == 1 and most >= size and not progress:
-        return _solve(mesh, batch)
-    solution = solve_in_chunks(batch, partial(_solve, mesh), most, workers, progress)
+        return solver(batch)
+    solution = solve_in_chunks(batch, solver, most, workers, progress)
     fits = cpu or size * each <= _DEVICE_SHARE * device_memory(1)
     return jax.device_put(solution, may_alias=True) if fits else solution

@@ -12,11 +12,11 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from gee_jax._cli import methods, search, solve
+from gee_jax._cli import methods, search, selftest, solve
 from gee_jax._version import __version__
 
-_EXIT_CODES = """exit status: 0 success; 1 a trajectory failed, a claim is false or no method was
-found; 2 a mistake in the input; 130 interrupted"""
+_EXIT_CODES = """exit status: 0 success; 1 a trajectory failed, a claim is false, no method was
+found or a self-test failed; 2 a mistake in the input; 130 interrupted"""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gee-jax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (solve, methods, search):
+    for module in (solve, methods, search, selftest):
         module.add_commands(commands)
     return parser
 

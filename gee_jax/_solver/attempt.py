@@ -85,7 +85,12 @@ def _piece(
     if system.plan.interpolates and compute:
         # Lanes that have no need of it stay where f is known to be defined.
         short = interval._replace(size=jnp.where(needed, interval.size, 0))
-        coefficients = system.if_any(needed, lambda: compute(short), _straight(system, before))
+        # A few stages in vain cost less than a wait for the host.
+        coefficients = (
+            compute(short)
+            if system.lanes.waits
+            else system.if_any(needed, lambda: compute(short), _straight(system, before))
+        )
     return Piece(interval.start, interval.end, before, trial.state, coefficients)
 
 

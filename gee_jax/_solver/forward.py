@@ -48,25 +48,44 @@ def close_pass(system: System, problem: Problem[Any], history: Any, state: Pass)
     return passes.review(system, problem, history, state.run, outputs)
 
 
+def first_review(system: System, problem: Problem[Any]) -> Review[Any]:
+    """In all lanes, the review before any pass."""
+    return system.lanes.map(partial(system.plan.passes.first, system))(problem)
+
+
+def open_passes(
+    system: System, problem: Problem[Any], last: Review[Any]
+) -> tuple[Problem[Any], Pass]:
+    """In all lanes, the next pass's problem, and its start."""
+    adjusted = system.plan.passes.adjust(problem, last.history)
+    return adjusted, system.lanes.map(partial(open_pass, system))(adjusted, last.again)
+
+
+def close_passes(
+    system: System, problem: Problem[Any], last: Review[Any], state: Pass
+) -> Review[Any]:
+    """In all lanes, the review after a pass. One that did not want it keeps its last."""
+    review = system.lanes.map(partial(close_pass, system))(problem, last.history, state)
+    return review if last.history is None else system.lanes.map(select)(last.again, review, last)
+
+
 def solve(system: System, problem: Problem[Any]) -> Outputs:
     """The outputs of all lanes."""
-    plan, lanes, each = system.plan, system.lanes, system.lanes.map
-    length = plan.count and min(plan.count, plan.max_steps)
+    plan, lanes = system.plan, system.lanes
+    repeats = lanes.waits and plan.save_times > output.saves_at_once(plan)
+    length = None if repeats else plan.count and min(plan.count, plan.max_steps)
 
     def another_pass(last: Review[Any]) -> Review[Any]:
-        adjusted = plan.passes.adjust(problem, last.history)
+        adjusted, state = open_passes(system, problem, last)
         state = lanes.time_loop(
             lambda state: lanes.any(state.run.running),
             partial(advance, system, adjusted),
-            each(partial(open_pass, system))(adjusted, last.again),
+            state,
             length,
         )
-        return each(partial(close_pass, system))(problem, last.history, state)
+        return close_passes(system, problem, last, state)
 
-    def if_wanted(last: Review[Any]) -> Review[Any]:
-        return each(select)(last.again, another_pass(last), last)
-
-    start = each(partial(plan.passes.first, system))(problem)
+    start = first_review(system, problem)
     if start.history is None:
         return another_pass(start).outputs
-    return lax.while_loop(lambda last: lanes.any(last.again), if_wanted, start).outputs
+    return lax.while_loop(lambda last: lanes.any(last.again), another_pass, start).outputs

@@ -28,6 +28,10 @@ class Lanes(Protocol):
     def cpu(self) -> bool:
         """Whether they run where matrix products keep all digits, whatever precision is asked."""
 
+    @property
+    def waits(self) -> bool:
+        """Whether a host must read each branch's and loop's condition, and launch each write."""
+
     def map(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         """A function of one trajectory, made to take and return the values of all lanes."""
 
@@ -45,6 +49,12 @@ class Lanes(Protocol):
 
     def apart(self, value: Array) -> Array:
         """The value. It is a hint to finish it before a stencil or a reduction reads it."""
+
+    def packed(self, tree: Any) -> Any:
+        """The values of all lanes as arrays that are quick to store. It may be the tree itself."""
+
+    def unpacked(self, packed: Any, like: Result) -> Result:
+        """The tree again."""
 
     def pull(
         self,

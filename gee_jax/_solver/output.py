@@ -6,13 +6,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from gee_jax._solver.arrays import Array, Tree, look_up, select, store
+from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Piece, Records, Sample, StepRecord, output_shapes
 from gee_jax._solver.run import Cursor, Run
 from gee_jax._solver.system import System
+
+# Where a loop over a step's save times would wait for the host, a step writes a fixed number of
+# them: this share of all, within these bounds. Few solves take under 16 steps, and each slot compiles.
+_SHARE_AT_ONCE, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 16, 4, 64
+
+
+def saves_at_once(plan: Plan) -> int:
+    """How many save times a turn of the loop writes, in lanes that wait for the host."""
+    share = min(max(plan.save_times // _SHARE_AT_ONCE, _FEWEST_AT_ONCE), _MOST_AT_ONCE)
+    return min(share, plan.save_times)
 
 
 def blank(shapes: Tree) -> Tree:
@@ -43,11 +55,13 @@ def first_cursor(problem: Problem[Any]) -> Cursor | None:
     return None if problem.saves is None else Cursor(jnp.zeros((), jnp.int32), problem.saves[0])
 
 
-def _next_cursor(problem: Problem[Any], cursor: Cursor, due: Array) -> Cursor:
+def _cursor_at(problem: Problem[Any], slot: Array) -> Cursor:
     assert problem.saves is not None
-    slot = cursor.slot + 1
-    time = jnp.where(slot < len(problem.saves), look_up(problem.saves, slot), jnp.inf)
-    return select(due, Cursor(slot, time), cursor)
+    return Cursor(slot, jnp.where(slot < len(problem.saves), look_up(problem.saves, slot), jnp.inf))
+
+
+def _next_cursor(problem: Problem[Any], cursor: Cursor, due: Array) -> Cursor:
+    return select(due, _cursor_at(problem, cursor.slot + 1), cursor)
 
 
 def fraction_of(piece: Piece, elapsed: Array) -> Array:
@@ -88,14 +102,31 @@ def fold_saves(
     def is_due(cursor: Cursor) -> Array:
         return accepted & (cursor.time <= after.point.time)
 
-    def next_save(state: tuple[Cursor, Array, Tree]) -> tuple[Cursor, Array, Tree]:
-        cursor, due, carry = state
-        following = lanes.map(_next_cursor)(problem, cursor, due)
-        return following, is_due(following), visit(cursor, due, carry)
+    like = (before.cursor, carry)
 
-    start = (before.cursor, is_due(before.cursor), carry)
-    cursor, _, carry = lax.while_loop(lambda state: lanes.any(state[1]), next_save, start)
-    return cursor, carry
+    def next_save(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        due, (cursor, carry) = state[0], lanes.unpacked(state[1], like)
+        following = lanes.map(_next_cursor)(problem, cursor, due)
+        return is_due(following), lanes.packed((following, visit(cursor, due, carry)))
+
+    start = (is_due(before.cursor), lanes.packed(like))
+    _, folded = lax.while_loop(lambda state: lanes.any(state[0]), next_save, start)
+    return lanes.unpacked(folded, like)
+
+
+def skip_saves(
+    system: System, problem: Problem[Any], before: Run[Any], after: Run[Any]
+) -> Cursor | None:
+    """In all lanes, the cursor past the save times that a step has passed."""
+    if not (system.lanes.waits and before.cursor):
+        return fold_saves(system, problem, before, after, lambda *_: None, None)[0]
+
+    def skipped(problem: Problem[Any], before: Run[Any], after: Run[Any]) -> Cursor | None:
+        assert problem.saves is not None
+        slot = (problem.saves <= after.point.time).sum(dtype=jnp.int32)
+        return select(after.steps > before.steps, _cursor_at(problem, slot), before.cursor)
+
+    return system.lanes.map(skipped)(problem, before, after)
 
 
 def _stored(tables: Tree, slot: Array, due: Array, values: Tree) -> Tree:
@@ -111,23 +142,58 @@ def record(
     records: Records,
 ) -> tuple[Run[Any], Records]:
     """In all lanes, enter the attempt from `before` to `after`, and move the cursor past it."""
-    each = system.lanes.map
-
-    def saved(problem: Problem[Any], piece: Piece, time: Array, due: Array, watch: Any) -> Any:
-        state = system.plan.stepper.interpolate(piece, fraction_of(piece, time))
-        noted = system.plan.passes.at_output(
-            system, *lax.stop_gradient((problem, watch, time, state))
-        )
-        return system.observe(problem, time, state), select(due, noted, watch)
+    each, steps = system.lanes.map, records.steps
 
     def write_time(cursor: Cursor, due: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        sample, watch = each(saved)(problem, piece, cursor.time, due, carry[1])
+        sample, watch = each(partial(_saved, system))(problem, piece, cursor.time, due, carry[1])
         return each(_stored)(carry[0], cursor.slot, due, sample), watch
 
-    start = (records.times, after.watch)
-    cursor, (times, watch) = fold_saves(system, problem, before, after, write_time, start)
-    steps = records.steps
     if steps:
         entry = each(partial(step_record, system))(problem, piece)
         steps = each(_stored)(steps, before.steps, after.steps > before.steps, entry)
+    if system.lanes.waits and before.cursor:
+        after, times = each(partial(_write_some, system))(
+            problem, before, after, piece, records.times
+        )
+        return after, Records(times, steps)
+    start = (records.times, after.watch)
+    cursor, (times, watch) = fold_saves(system, problem, before, after, write_time, start)
     return after._replace(cursor=cursor, watch=watch), Records(times, steps)
+
+
+def _saved(
+    system: System, problem: Problem[Any], piece: Piece, time: Array, due: Array, watch: Any
+) -> tuple[Sample, Any]:
+    state = system.plan.stepper.interpolate(piece, fraction_of(piece, time))
+    noted = system.plan.passes.at_output(system, *lax.stop_gradient((problem, watch, time, state)))
+    return system.observe(problem, time, state), select(due, noted, watch)
+
+
+def _write_some(
+    system: System,
+    problem: Problem[Any],
+    before: Run[Any],
+    after: Run[Any],
+    piece: Piece,
+    tables: Sample,
+) -> tuple[Run[Any], Sample]:
+    """Write the next few save times of a step. If more are left, the step is taken again."""
+    assert before.cursor is not None
+    count, first, accepted = (
+        saves_at_once(system.plan),
+        before.cursor.slot,
+        after.steps > before.steps,
+    )
+    slots = first + np.arange(count, dtype=np.int32)
+    times = jax.vmap(partial(_cursor_at, problem))(slots).time
+    due = accepted & (times <= after.point.time)
+    samples, notes = jax.vmap(lambda *x: _saved(system, problem, piece, *x, after.watch))(
+        times, due
+    )
+    places = jnp.where(due, slots, system.plan.save_times)
+    tables = jax.tree.map(lambda table, x: table.at[places].set(x, mode="drop"), tables, samples)
+    cursor = _cursor_at(problem, first + due.sum(dtype=jnp.int32))
+    watch = system.plan.passes.at_outputs(after.watch, notes)
+    again = accepted & (cursor.time <= after.point.time)
+    repeat = before._replace(watch=system.plan.passes.at_outputs(before.watch, notes))
+    return select(again, repeat, after._replace(watch=watch))._replace(cursor=cursor), tables

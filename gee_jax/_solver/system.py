@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays, Tree, added, largest
+from gee_jax._solver.arrays import Array, Arrays, Tree, added, largest, zeros_like
 from gee_jax._solver.lanes import Lanes
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Interval, Problem, clipped
 from gee_jax._solver.program import Program
 from gee_jax._solver.results import Sample
+from gee_jax._solver.unrolling import Listed, call_unrolled, entries_of, whole
 
 # The name of the `jit` around each of the user's functions, by which a back end can find them.
 MODEL_CALL = "gee_jax_model"
@@ -29,15 +31,24 @@ class System:
         self.lanes = lanes
         self.dtype = plan.time_dtype
         self._calls = {
-            name: self._traced_once(program, self.split if name == "f" else list)
-            for name, program in plan.programs.items()
+            name: self._traced_once(program, name == "f") for name, program in plan.programs.items()
         }
 
     def _traced_once(
-        self, program: Program, finish: Callable[[Arrays], Arrays]
+        self, program: Program, gives_slope: bool
     ) -> Callable[[Array, Arrays, Arrays], Arrays]:
         def call(t: Array, y: Arrays, params: Arrays) -> Arrays:
-            return finish(program(t, self.merge(y), params))
+            if not self.lanes.splits_state:
+                return program(t, y, params)
+            rest = iter(y)
+            leaves = [
+                Listed(list(islice(rest, like.size)), like.shape) if like.size else zeros_like(like)
+                for like in self.plan.state
+            ]
+            results = call_unrolled(program, t, leaves, params)
+            if gives_slope:
+                return [jnp.asarray(entry) for leaf in results for entry in entries_of(leaf)]
+            return [jnp.asarray(whole(leaf)) for leaf in results]
 
         call.__name__ = MODEL_CALL
         return jax.jit(call)

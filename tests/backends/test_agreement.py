@@ -148,6 +148,7 @@ def pendulum_ends(t1):
     return gee.solve_batch(f, (0, t1), np.ones(2), WS / 9, steps=steps, save_at=TIMES, **options).ys
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("name", ["avx2", "no libmvec"])
 def test_other_processors(name, monkeypatch):
     if (target := variant(name)) is None:
@@ -160,6 +161,7 @@ def test_other_processors(name, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-macosx"])
 def test_assembles_for_aarch64(triple, monkeypatch):
     from gee_jax._backends.kernel import compiler, runtime

@@ -6,6 +6,8 @@ import pytest
 import gee_jax as gee
 from tests.helpers import CHEAP, decay
 
+pytestmark = pytest.mark.cpu
+
 QUICK = {"method": CHEAP, "steps": gee.FixedStep(n=20), "throw": False}
 SAME = np.eye(400)
 BEYOND = {

@@ -14,6 +14,8 @@ from gee_jax._backends.kernel import compiler
 from gee_jax._solver.system import MODEL_CALL
 from tests.backends.kernels import as_kernel, assert_same, on_xla, variant
 
+pytestmark = pytest.mark.cpu
+
 FLOATS = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 1.5, 2.5, -2.5, 2.0, 0.3, -7.7, 1e-9, 30.0, 3e9, -1e19]
 FLOATS += [np.inf, -np.inf, np.nan]
 EXACT = "abs neg sign floor ceil round sqrt square is_finite".split()  # noqa: SIM905

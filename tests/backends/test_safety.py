@@ -20,6 +20,8 @@ from gee_jax._backends.kernel import runtime
 from tests.backends.kernels import as_kernel
 from tests.helpers import CHEAP, decay, finish, start_python
 
+pytestmark = pytest.mark.cpu
+
 QUICK = {"method": "gee2", "steps": gee.FixedStep(n=200)}
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it asks Linux")
 

@@ -43,11 +43,13 @@ class Rule:
 
 
 class Compilation:
-    """What the functions of one kernel share."""
+    """What the functions of one kernel share. See `Workspace` for `threads`."""
 
-    def __init__(self, target: Target, width: int, rules: dict[str, Rule]) -> None:
+    def __init__(
+        self, target: Target, width: int, rules: dict[str, Rule], threads: int = 1
+    ) -> None:
         self.target, self.rules = target, rules
-        self.module, self.workspace, self.variation = Module(width), Workspace(), Variation()
+        self.module, self.workspace, self.variation = Module(width), Workspace(threads), Variation()
         self.functions: dict[Hashable, str] = {}
         # Each lane's row in the batch, or -1 while the lane is idle.
         self.rows_offset = self.workspace.reserve(width * INDEX.itemsize)

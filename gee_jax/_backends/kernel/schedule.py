@@ -108,6 +108,12 @@ def serve(operation: Operation, layout: Layout, width: int) -> None:
     in_batches(layout, run)
 
 
+def serve_one(operation: Operation, layout: Layout) -> None:
+    """Run an operation on one row, as a thread of a GPU does."""
+    live, x = layout.claim(jnp.array(True))
+    layout.deliver(live, operation.run(OneLane(), x))
+
+
 class _Occupant(NamedTuple):
     """A lane's trajectory, if it is `unfinished`: its earlier passes, and the current one."""
 

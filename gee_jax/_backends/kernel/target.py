@@ -33,11 +33,18 @@ class Target:
     vector_isa: str | None
 
     @property
+    def gpu(self) -> bool:
+        """Whether it is one of NVIDIA's."""
+        return self.triple.startswith("nvptx")
+
+    @property
     def attributes(self) -> str:
         """Those of each function.
 
         Without them LLVM spills vectors across cache lines, and halves them on some processors.
         """
+        if self.gpu:
+            return "nounwind"
         bits = 8 * self.vector_bytes
         return (
             f'nounwind alignstack({self.vector_bytes}) "frame-pointer"="all" '

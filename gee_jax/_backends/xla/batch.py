@@ -19,9 +19,11 @@ _CPU_STATE_BYTES, _CPU_WIDTH = 16_384, 256
 # Shared parameters of this size mean matrix products, which gain from all of those lanes.
 _MATRIX_SIZE = 1024
 # The most that a tile's arrays may take: on a CPU, and on an accelerator.
-_TILE_BYTES = {True: 1 << 25, False: 1 << 30}
+_TILE_BYTES = {True: 1 << 25, False: 1 << 31}
 # A step holds about this many arrays like the state for each call of f.
 _COPIES = 4
+# A gradient keeps about this many checkpoints, each of this many states and this much besides.
+_CHECKPOINTS, _CHECKPOINT_STATES, _CHECKPOINT_BYTES = 50, 8, 100
 # A shared input up to this size gets a cotangent in each lane, to be summed once at the end.
 _SMALL = 64
 # Ctrl-C is looked for after steps on this many numbers, or this many: f may always be slow.
@@ -41,7 +43,10 @@ def tile_for(
     multiplies = any("dot_general" in program.primitives for program in plan.programs.values())
     matrices = multiplies and shared >= _MATRIX_SIZE
     stages = 1 if cpu else plan.stepper.costs.step
-    width = _TILE_BYTES[cpu] // (bytes_of(output_shapes(plan)) + _COPIES * stages * state_bytes)
+    each = bytes_of(output_shapes(plan)) + _COPIES * stages * state_bytes
+    if operation.mirrors() and not cpu:
+        each += _CHECKPOINTS * (_CHECKPOINT_STATES * state_bytes + _CHECKPOINT_BYTES)
+    width = _TILE_BYTES[cpu] // each
     if cpu:
         width = min(width, _CPU_WIDTH, _CPU_WIDTH if matrices else _CPU_STATE_BYTES // state_bytes)
     width = 1 if ordered else math.ceil(size / math.ceil(size / max(width, 1)))

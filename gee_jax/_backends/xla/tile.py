@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from gee_jax._backends.one_lane import OneLane
+from gee_jax._backends.xla import packing
 from gee_jax._solver.arrays import Array, Tree, select, zeros_like
 
 # Names the loops over steps in a compiled program, and in a profile.
@@ -96,6 +97,12 @@ class Tile(Single):
 
     def vote(self, flag: Array) -> Array:
         return _in_any_lane(flag)
+
+    def packed(self, tree: Any) -> Any:
+        return tree if self.cpu else packing.pack(tree, self.width)
+
+    def unpacked(self, packed: Any, like: Tree) -> Tree:
+        return packed if self.cpu else packing.unpack(packed, like)
 
     def pull(self, function: Any, live: Array, varied: Tree, known: Any, cotangent: Any) -> Tree:
         """Lanes that are not live may hold NaN, and 0·NaN must reach no sum.

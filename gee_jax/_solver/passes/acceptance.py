@@ -55,7 +55,7 @@ class Evidence(NamedTuple):
         rough: Whether any pass has met what may be a jump or a kink in f.
         exposure: How much tighter an output's tolerance is than that of the steps near it.
         graze: The largest error of an event function over its clearance from zero.
-        seeded: Whether a component rose far, from near or below `atol`.
+        seeded: Whether a component rose far above its low.
         blind: Whether a component grew back from a value that had no correct digit.
     """
 
@@ -109,8 +109,6 @@ def _companion_error(evidence: Evidence, stepper: Stepper) -> Array:
         return _LEAKY_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
     confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
     confirmed &= evidence.scale > _CLEAR_OF_ROUNDING * evidence.rounding
-    # The tolerance does not set the steps of a seed, so its errors need not shrink with ε.
-    confirmed &= ~evidence.seeded
     shrinkage = jnp.fmax(evidence.error / evidence.last_error, evidence.scale / evidence.last_scale)
     shrunk = jnp.minimum(_UNCONFIRMED_REMAINDER * shrinkage**_SHRINKAGE_POWER, 1)
     # If the error shrank by a factor r, what is left is 1/(r − 1) of the change. Where hardly any
@@ -118,4 +116,9 @@ def _companion_error(evidence: Evidence, stepper: Stepper) -> Array:
     factor = (evidence.steps / evidence.last_steps) ** stepper.order
     unrefined = 1 / jnp.maximum(factor - 1, 1 / _MOST_REMAINDER)
     remainder = jnp.where(confirmed, shrunk, _UNCONFIRMED_REMAINDER)
-    return evidence.discrepancy * jnp.maximum(remainder, unrefined)
+    # The tolerance does not set the steps of a seed. So its errors shrink little from one pass to
+    # the next, and two passes may agree by chance. A third must bear them out.
+    earlier = evidence.last_discrepancy * (evidence.scale / evidence.last_scale)
+    seeded = jnp.maximum(_UNCONFIRMED_REMAINDER * evidence.discrepancy, earlier)
+    plain = evidence.discrepancy * jnp.maximum(remainder, unrefined)
+    return jnp.where(evidence.seeded, jnp.maximum(plain, seeded), plain)

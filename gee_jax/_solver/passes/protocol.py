@@ -53,6 +53,9 @@ class Passes(Protocol[History]):
     ) -> Any:
         """Its notes after a save time within that step."""
 
+    def at_outputs(self, watch: Any, notes: Any) -> Any:
+        """Its notes after several save times, given those of `at_output` along a leading axis."""
+
     def review(
         self,
         system: System,
@@ -77,7 +80,7 @@ class SinglePass:
     def first_watch(self, *_: Any) -> None:
         return None
 
-    watch = at_output = first_watch
+    watch = at_output = at_outputs = first_watch
 
     def review(
         self, system: System, problem: Problem[Any], history: None, run: Run[Any], outputs: Outputs

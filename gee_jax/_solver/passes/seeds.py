@@ -79,9 +79,9 @@ def stepped(
     )
 
 
-def has_risen(seed: Seed, y0: Array, atol: Array) -> Array:
-    """Whether a component has risen far from a small low. One that starts at zero always does."""
-    return ((seed.peak > _SMALL * seed.low) & (seed.low < _SMALL * atol) & (y0 != 0)).any()
+def has_risen(seed: Seed, y0: Array) -> Array:
+    """Whether a component has risen far above its low. One that starts at zero always does."""
+    return ((seed.peak > _SMALL * seed.low) & (y0 != 0)).any()
 
 
 def is_blind(seed: Seed) -> Array:

@@ -15,7 +15,7 @@ from gee_jax._solver.passes import seeds
 from gee_jax._solver.passes.acceptance import ERROR_MARGIN, GRAZE_MARGIN, Budget, Evidence, budget
 from gee_jax._solver.passes.measure import measure
 from gee_jax._solver.passes.protocol import Review
-from gee_jax._solver.passes.watch import Watch, exposed, first_watch, watched
+from gee_jax._solver.passes.watch import Watch, exposed, first_watch, most_exposed, watched
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Outputs, Report, output_shapes
 from gee_jax._solver.run import Point, Run
@@ -110,6 +110,7 @@ class Verified:
 
     watch = staticmethod(watched)
     at_output = staticmethod(exposed)
+    at_outputs = staticmethod(most_exposed)
 
     def review(
         self,
@@ -173,7 +174,6 @@ def _evidence(
         # The passes are compared at a few times, where the tolerance is not at its tightest.
         discrepancy *= at_least(jnp.ones_like(error), exposure.error / error)
         error = jnp.maximum(error, exposure.error)
-    start = (system.split(problem.y0), system.split(problem.control.atol))
     return Evidence(
         error=jnp.where(succeeded(after.report.code), error, jnp.nan),
         last_error=ledger.error,
@@ -190,7 +190,7 @@ def _evidence(
         if system.plan.dense or system.plan.f.may_kink
         else jnp.ones_like(error),
         graze=watch.graze,
-        seeded=reduce(jnp.logical_or, map(seeds.has_risen, watch.seeds, *start)),
+        seeded=reduce(jnp.logical_or, map(seeds.has_risen, watch.seeds, system.split(problem.y0))),
         blind=reduce(jnp.logical_or, map(seeds.is_blind, watch.seeds)),
     )
 
@@ -201,7 +201,10 @@ def _next_atols(
     """Each entry's atol for the next pass, and whether any is much lower than before."""
     expected = evidence.last_error * jnp.sqrt(evidence.scale / evidence.last_scale)
     stalled = ~(evidence.error < jnp.maximum(expected, 1)) & (ledger.outputs.report.passes > 0)
-    stalled |= ~(evidence.error < _AMPLIFIED * evidence.scale * (evidence.exposure if system.plan.dense else 1))
+    stalled |= ~(
+        evidence.error
+        < _AMPLIFIED * evidence.scale * (evidence.exposure if system.plan.dense else 1)
+    )
     relative, old = (
         relative_tolerance(problem.control, system.dtype),
         system.split(ledger.seed_atol),

@@ -122,6 +122,11 @@ def exposed(
     return watch
 
 
+def most_exposed(watch: Watch, several: Watch) -> Watch:
+    """The watch after several outputs, given the watch after each."""
+    return _raised(watch, *(x.max() for x in several.exposure))
+
+
 def _noisy(watch: Watch, y: Arrays) -> list[Arrays]:
     """The noise in two patterns of signs, lest one of them cancel in a function of y."""
     bounds = [noise.bound.astype(part.dtype) for noise, part in zip(watch.noise, y)]

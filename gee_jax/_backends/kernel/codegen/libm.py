@@ -4,6 +4,9 @@ from gee_jax._backends.kernel.codegen.builder import Builder, Value
 from gee_jax._backends.kernel.target import PREFIX, Target, links
 from gee_jax._backends.kernel.unsupported import Unsupported
 
+# NVIDIA's libdevice has the same functions under this prefix.
+LIBDEVICE = "__nv_"
+
 
 def call(code: Builder, target: Target, name: str, *operands: Value) -> Value:
     """The function of this name in double precision, or its twin in single."""
@@ -11,15 +14,17 @@ def call(code: Builder, target: Target, name: str, *operands: Value) -> Value:
     name += "f" if dtype.itemsize == 4 else ""
     lanes = target.vector_bytes // dtype.itemsize
     vector = f"_ZGV{target.vector_isa}N{lanes}{'v' * len(operands)}_{name}"
-    if varying and target.vector_isa and not code.width % lanes and links(vector):
-        name = vector
+    if target.gpu:
+        name, lanes = LIBDEVICE + name, 1
+    elif varying and target.vector_isa and not code.width % lanes and links(vector):
+        name = PREFIX + vector
     elif links(name):
-        lanes = 1
+        name, lanes = PREFIX + name, 1
     else:
         raise Unsupported(f"the function {name}, which this system's C library lacks")
     element = code.type_of(dtype, False)
     piece = element if lanes == 1 else f"<{lanes} x {element}>"
-    function = f'{piece} @"{PREFIX}{name}"'
+    function = f'{piece} @"{name}"'
     code.declare(f"{function}({', '.join([piece] * len(operands))}) nounwind memory(none)")
     if not varying or lanes == code.width:
         arguments = ", ".join(f"{{{i}.typed}}" for i in range(len(operands)))

@@ -36,7 +36,7 @@ class Memory:
     def __init__(self, code: Scalars, workspace: Workspace, live: Callable[[], Value]) -> None:
         self.code, self.workspace, self.live = code, workspace, live
         self.base = code.parameter("workspace")
-        self._free: defaultdict[int, list[int]] = defaultdict(list)
+        self._free: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
 
     def bytes_of(self, dtype: np.dtype, shape: Sequence[int], per_lane: bool) -> int:
         """The room that an array takes."""
@@ -45,8 +45,23 @@ class Memory:
     def allocate(self, dtype: np.dtype, shape: Sequence[int], per_lane: bool) -> Stored:
         """A new array in the workspace."""
         per_lane &= self.code.width > 1
-        slot = Slot(self.workspace, self._free, self.bytes_of(dtype, shape, per_lane))
-        return Stored.dense(Region(self.base, slot.offset, per_lane, slot), dtype, shape)
+        size, threads, pointer = (
+            self.bytes_of(dtype, shape, per_lane),
+            self.workspace.threads,
+            self.base,
+        )
+        # Threads do not keep in step, so bytes that they share only ever hold numbers of one size.
+        turn = parts_of(dtype).dtype.itemsize if threads > 1 else 0
+        slot = Slot(self.workspace, self._free[size, turn], size)
+        if turn:
+            own = self.code.mul(
+                self.code.rem(self.code.thread(), self.code.constant(threads, INDEX)), turn
+            )
+            pointer = self.code.pure(
+                POINTER, "getelementptr i8, {0.typed}, {1.typed}", pointer, own
+            )
+        region = Region(pointer, slot.offset * threads, per_lane, slot, threads=threads)
+        return Stored.dense(region, dtype, shape)
 
     def constant(self, array: Any, dtype: np.dtype) -> Unrolled:
         """Known numbers."""
@@ -72,13 +87,14 @@ class Memory:
     def pointer_to(self, tensor: Stored) -> Value:
         """The address of the first entry of a view without a shift."""
         before = self.bytes_of(tensor.dtype, [tensor.offset], tensor.region.per_lane)
+        before *= tensor.region.threads
         text = f"getelementptr i8, {{0.typed}}, i64 {tensor.region.start + before}"
         return self.code.pure(POINTER, text, tensor.region.pointer)
 
     def _address(self, tensor: Stored, entry: int, part: int) -> tuple[str, tuple[Value, ...]]:
         """Text that defines {n}.p, and its operands. With two of those, it is a pointer a lane."""
         code, region, (real, parts) = self.code, tensor.region, parts_of(tensor.dtype)
-        lanes, shift = code.width if region.per_lane else 1, tensor.shift
+        lanes, shift = code.width if region.per_lane else region.threads, tensor.shift
         start = region.start + ((tensor.offset + entry) * parts + part) * lanes * real.itemsize
         if shift is None or not shift.varying:
             pointer = region.pointer

@@ -223,6 +223,10 @@ class Scalars(Builder):
             instruction = "trunc" if dtype.itemsize < source.itemsize else "bitcast"
         return self.pure(dtype, instruction + " {0.typed} to {t}", a)
 
+    def thread(self) -> Value:
+        """On a GPU, this thread's number in the grid."""
+        return self.pure(INDEX, "call i64 @thread()")
+
     def lane_bits(self, flags: Value) -> Value:
         """An integer with a bit for each lane's flag."""
         if self.width == 1:

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,10 +18,14 @@ _serials = itertools.count()
 
 
 class Workspace:
-    """A thread's scratch memory, laid out at compile time. It is on the heap, and may be large."""
+    """A thread's scratch memory, laid out at compile time. It may be large.
 
-    def __init__(self) -> None:
-        self.size = 0
+    Several `threads` of a GPU may share it, and take turns number by number, so that their accesses
+    coalesce. It is then that many times its `size`.
+    """
+
+    def __init__(self, threads: int = 1) -> None:
+        self.size, self.threads = 0, threads
 
     def reserve(self, size: int) -> int:
         """The offset of this many new bytes."""
@@ -38,8 +41,8 @@ class Slot:
         users: How many of the program's variables can still read it. At 0 it may be overwritten.
     """
 
-    def __init__(self, workspace: Workspace, free: defaultdict[int, list[int]], size: int) -> None:
-        self._free = free[size]
+    def __init__(self, workspace: Workspace, free: list[int], size: int) -> None:
+        self._free = free
         self.offset = self._free.pop() if self._free else workspace.reserve(size)
         self.users = 0
 
@@ -56,6 +59,7 @@ class Region:
         per_lane: Whether each entry is a vector, with a number for each lane.
         slot: Its place in the workspace, if the program may overwrite it.
         version: Tells these contents from others at the same address; None if they never change.
+        threads: How many take turns in it. The pointer leads to this one's turn.
     """
 
     pointer: Value
@@ -63,10 +67,11 @@ class Region:
     per_lane: bool
     slot: Slot | None = None
     version: int | None = dataclasses.field(default_factory=_serials.__next__)
+    threads: int = 1
 
     def rewritten(self) -> "Region":
         """The same memory, after it has changed."""
-        return Region(self.pointer, self.start, self.per_lane, self.slot)
+        return Region(self.pointer, self.start, self.per_lane, self.slot, threads=self.threads)
 
 
 def index_of(cuts: Sequence[slice]) -> Any:

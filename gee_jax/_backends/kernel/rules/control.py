@@ -212,7 +212,12 @@ def _define(callee: Emitter, graph: Graph, arguments: list[Stored], results: lis
         callee.code.parameter(f"p{i}", POINTER) for i in range(len(arguments) + len(results))
     ]
     views = [
-        Stored(Region(pointer, 0, x.region.per_lane), x.dtype, x.shape, x.strides)
+        Stored(
+            Region(pointer, 0, x.region.per_lane, threads=x.region.threads),
+            x.dtype,
+            x.shape,
+            x.strides,
+        )
         for pointer, x in zip(pointers, (*arguments, *results))
     ]
     outputs = callee.run(pruned(graph)[0], views[: len(arguments)])

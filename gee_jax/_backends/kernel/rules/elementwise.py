@@ -20,7 +20,7 @@ from gee_jax._backends.kernel.unsupported import Unsupported
 _LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma
     log log1p log2 nextafter sin sinh tan tanh""".split()  # noqa: SIM905
 _METHODS = {
-    **{name: name for name in ("abs", "add", "div", "mul", "neg", "rem", "sub", "xor")},
+    **{name: name for name in ("abs", "add", "div", "mul", "neg", "sub", "xor")},
     **{"add_any": "add", "and": "both", "or": "either_of", "not": "invert"},
     **{"max": "maximum", "min": "minimum"},
 }
@@ -36,6 +36,7 @@ class Arithmetic:
     def __init__(self, emitter: Emitter, op: Op) -> None:
         self.code: Scalars = emitter.code
         self.params, self.dtype = op.params, op.outputs[0].dtype
+        self.gpu = emitter.compilation.target.gpu
         self.library = partial(libm.call, emitter.code, emitter.compilation.target)
 
     def function(self, name: str) -> Callable[..., Any]:
@@ -62,6 +63,12 @@ class Arithmetic:
         bits = code.bitcast(x, bits_dtype(x.dtype))
         mirrored = code.xor(bits, code.like(np.iinfo(bits.dtype).max, bits))
         return code.select(code.compare("lt", bits, 0), mirrored, bits)
+
+    def rem(self, a: Value, b: Value) -> Value:
+        """LLVM's remainder on a GPU is a − b·trunc(a/b), which loses digits."""
+        return (
+            self.library("fmod", a, b) if self.gpu and a.dtype.kind == "f" else self.code.rem(a, b)
+        )
 
     def select_n(self, which: Value, *cases: Value) -> Value:
         if which.dtype == BOOL:

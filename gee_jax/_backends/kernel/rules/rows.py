@@ -15,6 +15,8 @@ from gee_jax._backends.kernel.target import PREFIX
 def leave_if_interrupted(emitter: Emitter) -> None:
     """Return if a signal has come that ends the solve. See `Worker` in runtime.ll."""
     code = emitter.code
+    if emitter.compilation.target.gpu:
+        return
     code.declare(f'i1 @"{PREFIX}interrupted"(ptr) cold')
     signalled = code.effect(
         "{n}.0 = load ptr, ptr %worker\n"

@@ -1,0 +1,44 @@
+"""Lorenz sweeps, one for each feature whose GPU program is counted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gee_jax as gee
+
+TIMES = np.linspace(0, 1, 100)
+ADAPTIVE = gee.LocalTol(1e-5, 1e-5)
+FEATURES: dict[str, dict[str, Any]] = {
+    "LocalTol": {},
+    "GlobalTol": {"steps": gee.GlobalTol(1e-3, 1e-3)},
+    "FixedStep": {"steps": gee.FixedStep(n=100)},
+    "Grid": {"steps": gee.Grid(TIMES**2)},
+    "100 saved times": {"save_at": TIMES},
+    "every step saved": {"save_at": "steps", "max_steps": 64},
+    "dense output": {"dense": True, "max_steps": 64},
+    "an event": {"event": lambda t, y, rho: y[2] - 20},
+    "gradient": {},
+    "gradient, 100 saved times": {"save_at": TIMES},
+    "jacfwd": {},
+}
+
+
+def lorenz(t: Any, y: Any, rho: Any) -> Any:
+    return jnp.array([10 * (y[1] - y[0]), y[0] * (rho - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]])
+
+
+def sweep(feature: str, **more: Any) -> Callable[[Any], Any]:
+    """A function of the sweep's values of rho."""
+    options = {"steps": ADAPTIVE, "in_axes": {"args": 0}} | FEATURES[feature] | more
+
+    def solve(rho: Any) -> gee.Solution:
+        return gee.solve_batch(lorenz, (0, 1), np.array([1, 0, 0], rho.dtype), rho, **options)
+
+    if feature.startswith("gradient"):
+        return jax.grad(lambda rho: (solve(rho).ys ** 2).sum())
+    if feature == "jacfwd":
+        return lambda rho: jax.jvp(lambda rho: solve(rho).ys, (rho,), (jnp.ones_like(rho),))
+    return solve

@@ -1,0 +1,1 @@
+"""The kernel on an NVIDIA GPU: a thread for each trajectory."""
