@@ -17,7 +17,7 @@ from gee_jax._backends.kernel.gpu.toolkit import find_in_toolkit
 
 
 class Card(NamedTuple):
-    """A GPU, from NVIDIA's data sheet. `shared` is the KiB of shared memory in each of its cores."""
+    """A GPU, from NVIDIA's data sheet. `shared` is the KiB of shared memory in each core."""
 
     major: int
     cores: int
@@ -82,8 +82,12 @@ class Compiled(NamedTuple):
 
 def compile_for(mesh: jax.sharding.Mesh, function: Callable[..., Any], *shapes: Any) -> Compiled:
     """Compile a function of arrays that are split over the mesh. It may hold no host callback."""
-    where = jax.NamedSharding(mesh, jax.P("batch"))
-    arguments = [jax.ShapeDtypeStruct(s.shape, s.dtype, sharding=where) for s in shapes]
+
+    def placed(s: Any) -> jax.ShapeDtypeStruct:
+        where = jax.NamedSharding(mesh, jax.P("batch") if s.shape else jax.P())
+        return jax.ShapeDtypeStruct(s.shape, s.dtype, sharding=where)
+
+    arguments = jax.tree.map(placed, shapes)
     with tempfile.TemporaryDirectory() as folder:
         options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm|ptx"}
         hlo = jax.jit(function).lower(*arguments).compile(options).as_text()

@@ -42,7 +42,7 @@ class Program:
                 self.entry = name
 
     def cost(self, instruction: Instruction) -> Cost:
-        """That of one turn of a loop, with one turn of each loop inside it and the dearer branch."""
+        """For a loop, one turn, with a turn of each loop inside it and the dearer branch."""
         if instruction.opcode not in _CONTROL:
             return Cost(int(instruction.opcode not in _FREE), 0)
         parts = [total(list(map(self.cost, self.computations[c]))) for c in instruction.callees]
@@ -62,11 +62,17 @@ class Program:
         """All of them, in order."""
         return [each for each in self.within([self.entry]) if each.opcode == "while"]
 
+    def outer_loops(self) -> list[Cost]:
+        """A turn of each loop of unknown length that no other such loop holds."""
+        found = [each for each in self.loops() if "known_trip_count" not in each.line]
+        inner = [each for loop in found for each in self.within(loop.callees)]
+        return [self.cost(each) for each in found if each not in inner]
+
     def time_loops(self) -> list[Cost]:
         """A step in each of our loops over steps."""
 
         def ours(each: Instruction) -> bool:
-            return each.opcode == "while" and f'{TIME_LOOP}/while"' in each.line
+            return each.opcode == "while" and bool(re.search(rf'{TIME_LOOP}\)*/while"', each.line))
 
         found = filter(ours, self.loops())
         return [self.cost(each) for each in found if not any(map(ours, self.within(each.callees)))]

@@ -23,10 +23,8 @@ from gee_jax._status import Code, Status, succeeded
 
 def solve_trajectory(spec: Spec, values: Values, *, staged: bool = False) -> Solution:
     """Never raises for a failed solve. If `staged`, what precedes and follows it is jitted."""
-    before, after = (
-        jit_for(function, spec) if staged else partial(function, spec)
-        for function in (problem_of, _solution)
-    )
+    with_spec: Any = jit_for if staged else partial
+    before, after = with_spec(problem_of, spec), with_spec(_solution, spec)
     with jax.numpy_dtype_promotion("standard"):
         problem = before(values)
         return after(values, problem, integrate(spec.plan, problem, spec.backend))

@@ -96,9 +96,9 @@ def warn_of_doubles(plan: Plan) -> None:
     """For a TPU. JAX lists no 64-bit type among those that it supports there."""
     if any(np.finfo(leaf.dtype).bits == 64 for leaf in plan.state):
         warnings.warn(
-            "y0 is in float64, which a TPU does not support. XLA may refuse the program, or compute "
-            "with fewer digits than the error estimate counts on. Give y0 in float32, or solve on a "
-            "CPU or GPU.",
+            "y0 is in float64, which a TPU does not support. XLA may refuse the program, or "
+            "compute with fewer digits than the error estimate counts on. Give y0 in float32, or "
+            "solve on a CPU or GPU.",
             RuntimeWarning,
             stacklevel=2,
         )

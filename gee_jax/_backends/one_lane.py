@@ -36,6 +36,9 @@ class OneLane:
     def apart(self, value: Array) -> Array:
         return value
 
+    def parked(self, tree: Tree) -> Tree:
+        return tree
+
     def packed(self, tree: Any) -> Any:
         return tree
 

@@ -77,6 +77,7 @@ def solve(system: System, problem: Problem[Any]) -> Outputs:
 
     def another_pass(last: Review[Any]) -> Review[Any]:
         adjusted, state = open_passes(system, problem, last)
+        last = last if last.history is None else lanes.parked(last)
         state = lanes.time_loop(
             lambda state: lanes.any(state.run.running),
             partial(advance, system, adjusted),

@@ -50,6 +50,9 @@ class Lanes(Protocol):
     def apart(self, value: Array) -> Array:
         """The value. It is a hint to finish it before a stencil or a reduction reads it."""
 
+    def parked(self, tree: Result) -> Result:
+        """The tree. It is a hint that a long loop comes before it is read."""
+
     def packed(self, tree: Any) -> Any:
         """The values of all lanes as arrays that are quick to store. It may be the tree itself."""
 

@@ -17,7 +17,7 @@ from gee_jax._solver.run import Cursor, Run
 from gee_jax._solver.system import System
 
 # Where a loop over a step's save times would wait for the host, a step writes a fixed number of
-# them: this share of all, within these bounds. Few solves take under 16 steps, and each slot compiles.
+# them: this share of all, since few solves take under 16 steps, within these bounds.
 _SHARE_AT_ONCE, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 16, 4, 64
 
 
@@ -175,8 +175,8 @@ def _write_some(
     before: Run[Any],
     after: Run[Any],
     piece: Piece,
-    tables: Sample,
-) -> tuple[Run[Any], Sample]:
+    tables: Sample | None,
+) -> tuple[Run[Any], Sample | None]:
     """Write the next few save times of a step. If more are left, the step is taken again."""
     assert before.cursor is not None
     count, first, accepted = (
@@ -187,7 +187,7 @@ def _write_some(
     slots = first + np.arange(count, dtype=np.int32)
     times = jax.vmap(partial(_cursor_at, problem))(slots).time
     due = accepted & (times <= after.point.time)
-    samples, notes = jax.vmap(lambda *x: _saved(system, problem, piece, *x, after.watch))(
+    samples, notes = jax.vmap(lambda t, due: _saved(system, problem, piece, t, due, after.watch))(
         times, due
     )
     places = jnp.where(due, slots, system.plan.save_times)

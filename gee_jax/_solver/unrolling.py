@@ -1,7 +1,7 @@
 """A program on single numbers, where it only takes small arrays apart and puts them together.
 
-XLA sees through such indexing, but not through its transpose, which pads and adds whole arrays. That
-splits the gradient of a step into many loops, or on a GPU into many kernels.
+XLA sees through such indexing, but not through its transpose, which pads and adds whole arrays.
+That splits the gradient of a step into many loops, or on a GPU into many kernels.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,8 @@ def _apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
     if not (apart and all(isinstance(x, Listed) or not jnp.ndim(x) for x in operands)):
         return bind(eqn, *map(whole, operands))
     # The same rearrangement of the entries' places says where each one goes.
-    entries, places = [], []
+    entries: Arrays = []
+    places = []
     for x, aval in zip(operands, avals):
         places.append(len(entries) + np.arange(aval.size).reshape(aval.shape))
         entries += [jnp.asarray(entry, aval.dtype) for entry in entries_of(x)]
@@ -67,7 +68,11 @@ def _rearranged(name: str, params: Any, shape: tuple[int, ...], *xs: np.ndarray)
         return [np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)]
     if name == "slice":
         steps = params["strides"] or [1] * x.ndim
-        return [x[(*map(slice, params["start_indices"], params["limit_indices"], steps), ...)]]
+        return [
+            np.asarray(
+                x[tuple(map(slice, params["start_indices"], params["limit_indices"], steps))]
+            )
+        ]
     if name == "split":
         return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
     if name == "unstack":

@@ -67,6 +67,18 @@ def test_tiles_are_balanced(size, tiles):
     assert -size % tiles[0].width < 100
 
 
+def test_a_large_even_batch_gets_a_lane_more(tiles):
+    ks = np.linspace(0, 2, 2**15)
+
+    def total(ks):
+        options = {"in_axes": {"args": 0}, "method": CHEAP, "backend": "xla"}
+        return gee.solve_batch(decay, (0, 1), 1.0, ks, **options).corrected[:, 0]
+
+    np.testing.assert_allclose(total(ks), np.exp(-ks), atol=1e-5)
+    np.testing.assert_allclose(jax.grad(lambda k: total(k).sum())(ks), -np.exp(-ks), atol=1e-4)
+    assert {tile.width for tile in tiles} == {2**15 + 1}
+
+
 def lane_steps(rates, steps):
     """The work of an eager sweep over its useful share, as f counts its lanes."""
     lanes = []

@@ -5,13 +5,26 @@ import numpy as np
 import pytest
 
 from experiments.gpu.compiling import CARDS, assemble, compile_for, mesh_of
-from experiments.gpu.counting import Cost, Program, total
+from experiments.gpu.counting import Program, total
 from experiments.gpu.sweeps import FEATURES, sweep
-from gee_jax._backends.xla import batch, compaction
+from gee_jax._backends import choice
+from gee_jax._backends.xla import compaction
 from gee_jax._solver import forward
 
-# The most kernels and waits in a step, over all of its loops.
-LIMITS = {}
+# The loops over steps, and the most kernels and waits in a step over all of them.
+LIMITS = {
+    "LocalTol": (1, 4, 1),
+    "GlobalTol": (1, 6, 1),
+    "FixedStep": (1, 3, 0),
+    "Grid": (1, 4, 0),
+    "100 saved times": (1, 9, 1),
+    "every step saved": (1, 12, 1),
+    "dense output": (1, 25, 1),
+    "an event": (1, 32, 2),
+    "gradient": (3, 25, 3),
+    "gradient, 100 saved times": (3, 42, 4),
+    "jacfwd": (2, 20, 2),
+}
 
 
 @pytest.mark.parametrize("card", CARDS)
@@ -20,5 +33,24 @@ LIMITS = {}
 def test_the_cost_of_a_step(feature, dtype, card):
     with jax.enable_x64(dtype is np.float64):
         compiled = compile_for(mesh_of(card), sweep(feature), jax.ShapeDtypeStruct((2**20,), dtype))
-    loops = Program(compiled.hlo).time_loops()
-    print("RESULT", feature, dtype.__name__, card, [tuple(x) for x in loops], max(assemble(ptx).spilled for ptx in compiled.ptx), len(compiled.ptx), flush=True)
+    loops, (count, kernels, waits) = Program(compiled.hlo).time_loops(), LIMITS[feature]
+    assert len(loops) == count
+    assert 0 < total(loops).kernels <= kernels and total(loops).waits == waits
+    assert max(assemble(ptx).spilled for ptx in compiled.ptx) == 0
+
+
+def test_an_eager_sweep_steps_as_cheaply(monkeypatch):
+    calls, on_lanes = [], compaction._on_lanes
+
+    def noted(static, *arguments):
+        calls.append((static, jax.tree.map(jax.typeof, arguments)))
+        return on_lanes(static, *arguments)
+
+    monkeypatch.setattr(choice, "on_one_accelerator", lambda arrays: True)
+    monkeypatch.setattr(compaction, "_on_lanes", noted)
+    assert sweep("LocalTol", backend="xla")(np.linspace(0, 21, 2**17, dtype=np.float32)).ok.all()
+    (static, shapes), *_ = (call for call in calls if call[0][0] is compaction._step_on)
+    assert calls[0][0][0] is forward.first_review
+    compiled = compile_for(mesh_of("A100"), lambda *x: on_lanes(static, *x), *shapes)
+    ((kernels, waits),) = Program(compiled.hlo).time_loops()
+    assert kernels <= 4 and waits == 1

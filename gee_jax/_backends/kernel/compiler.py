@@ -7,7 +7,7 @@ import jax
 
 from gee_jax._backends.kernel import graph
 from gee_jax._backends.kernel.analysis import pruned
-from gee_jax._backends.kernel.emitter import Compilation, Emitter
+from gee_jax._backends.kernel.emitter import Compilation, Emitter, Rule
 from gee_jax._backends.kernel.rules import control, elementwise, indexing, reductions, rows, shapes
 from gee_jax._backends.kernel.target import Target
 
@@ -31,16 +31,16 @@ class Source(NamedTuple):
     frame: int
 
 
-def flatten(jaxpr: Any) -> graph.Graph:
+def flatten(jaxpr: Any, rules: dict[str, Rule] = RULES) -> graph.Graph:
     """The operations of a program that matter, all of which have a rule."""
-    return pruned(graph.flatten(jaxpr, RULES.__contains__))[0]
+    return pruned(graph.flatten(jaxpr, rules.__contains__))[0]
 
 
-def trace(program: Callable[[], None]) -> graph.Graph:
+def trace(program: Callable[[], None], rules: dict[str, Rule] = RULES) -> graph.Graph:
     """The graph of a schedule."""
     # The solver's own promotions are deliberate, and the user's functions are already traced.
     with jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
-        return flatten(jax.make_jaxpr(program)())
+        return flatten(jax.make_jaxpr(program)(), rules)
 
 
 def write(program: graph.Graph, width: int, target: Target) -> Source:

@@ -1,6 +1,6 @@
 """The program that a kernel runs: the solver, in a loop that keeps the lanes supplied.
 
-It is written for one lane. Three operations of our own connect it to the batch and to the other
+It is written for one lane. Operations of our own connect it to the batch and to the other
 lanes; `rules/rows.py` gives them their instructions.
 """
 
@@ -41,6 +41,7 @@ def _like(x: Any, shape: Shape) -> Any:
 
 _claim = _primitive("gee_claim", lambda x, shapes, **_: [x, *(_like(x, s) for s in shapes)])
 _deliver = _primitive("gee_deliver", lambda *_, first: [])
+_park = _primitive("gee_park", lambda x: [x])
 _across = _primitive(
     "gee_across_lanes", lambda x, how: [x.update(dtype=jnp.dtype("int32")) if how == "count" else x]
 )
@@ -108,10 +109,15 @@ def serve(operation: Operation, layout: Layout, width: int) -> None:
     in_batches(layout, run)
 
 
+class _Thread(OneLane):
+    def parked(self, tree: Tree) -> Tree:
+        return jax.tree.map(lambda a: _park.bind(a)[0], tree)
+
+
 def serve_one(operation: Operation, layout: Layout) -> None:
     """Run an operation on one row, as a thread of a GPU does."""
     live, x = layout.claim(jnp.array(True))
-    layout.deliver(live, operation.run(OneLane(), x))
+    layout.deliver(live, operation.run(_Thread(), x))
 
 
 class _Occupant(NamedTuple):

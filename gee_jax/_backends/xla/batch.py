@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._backends.xla.tile import Single, Tile, take, widened
+from gee_jax._backends.xla.tile import Single, Tile, take, unvectorised, widened
 from gee_jax._solver.arrays import Array, Arrays, bytes_of
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of, summed_to
 from gee_jax._solver.results import output_shapes
@@ -50,6 +50,7 @@ def tile_for(
     if cpu:
         width = min(width, _CPU_WIDTH, _CPU_WIDTH if matrices else _CPU_STATE_BYTES // state_bytes)
     width = 1 if ordered else math.ceil(size / math.ceil(size / max(width, 1)))
+    width = width if cpu else unvectorised(width)
     splits = plan.components <= _SPLIT_SIZE and not matrices
     steps = min(max(_UNCHECKED_NUMBERS // (width * plan.components + shared), 1), _UNCHECKED_STEPS)
     return (Single if width == 1 else Tile)(cpu, splits, checked, steps, width)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from gee_jax._backends.compiled import jit_for
-from gee_jax._backends.xla.tile import Tile, take
+from gee_jax._backends.xla.tile import Tile, take, unvectorised
 from gee_jax._solver import forward
 from gee_jax._solver.arrays import Array, Arrays
 from gee_jax._solver.derivatives.operations import Solve, size_of
@@ -38,7 +38,7 @@ def solve(operation: Solve, x: Arrays, tile: Tile) -> Arrays:
     for start in range(0, size, tile.width):
         own = x if size == tile.width else _take(x, start + np.arange(tile.width, dtype=np.int32))
         parts.append(jax.tree.leaves(_solve_tile(operation, operation.problem(own), tile)))
-    return [jnp.concatenate(each)[:size] for each in zip(*parts)] if parts[1:] else parts[0]
+    return parts[0] if size == tile.width else _joined(size, parts)
 
 
 def _solve_tile(operation: Solve, problem: Problem[Any], tile: Tile) -> Any:
@@ -54,9 +54,9 @@ def _solve_tile(operation: Solve, problem: Problem[Any], tile: Tile) -> Any:
         if not (count := int(count)):
             return state, credit if last else float(left)
         while width >= 2 * max(count, NARROWEST):
-            width //= 2
-        rows, some = _survivors(width, problem, state)
-        ended, credit = to_the_end(*some, float(left))
+            width = unvectorised(width // 2)
+        rows, (theirs, some) = _survivors(width, problem, state)
+        ended, credit = to_the_end(theirs, some, float(left))
         return _put_back(state, rows, ended), credit
 
     review, credit = call(forward.first_review, tile.width, problem), 0.0
@@ -80,7 +80,7 @@ def _step_on(
     before, width = state.run.attempts, len(state.run.code)
 
     def accounts(state: Pass) -> tuple[Array, Array]:
-        """The sum of the first is what may be spent, and the largest of the second what has been."""
+        """The first's sum may be spent, and the second's largest has been."""
         taken = (state.run.attempts - before).astype(jnp.float32)
         return _MOST_WORK * taken + (credit / width).astype(jnp.float32), width * taken
 
@@ -101,6 +101,11 @@ def _step_on(
 
 
 _take = jax.jit(take)
+
+
+@partial(jax.jit, static_argnums=0)
+def _joined(size: int, parts: list[Arrays]) -> Arrays:
+    return [jnp.concatenate(each)[:size] for each in zip(*parts)]
 
 
 @partial(jax.jit, static_argnums=0)

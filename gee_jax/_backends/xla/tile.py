@@ -14,6 +14,8 @@ from gee_jax._solver.arrays import Array, Tree, select, zeros_like
 
 # Names the loops over steps in a compiled program, and in a profile.
 TIME_LOOP = "gee_time_loop"
+# Narrower tiles do not fill a GPU, so XLA leaves each thread one lane.
+_VECTORISED_WIDTH = 1 << 15
 
 
 @jax.custom_batching.custom_vmap
@@ -122,6 +124,11 @@ class Tile(Single):
             return jnp.where(mask, a, 0)
 
         return jax.tree.map(masked, found)
+
+
+def unvectorised(width: int) -> int:
+    """A width for a GPU. On a large even one, XLA gives a thread four lanes, and a step spills."""
+    return width | (width >= _VECTORISED_WIDTH)
 
 
 def widened(array: Array, width: int) -> Array:

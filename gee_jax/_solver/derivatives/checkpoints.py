@@ -106,7 +106,10 @@ def _solve_stretch(
         lambda state: state.running & (state.attempts < goal), step, start
     )
     # The last run lies above the regular checkpoints, and is kept if a step follows it.
-    regular, slots = top_after(jnp.maximum(count - 1, first)), np.arange(len(stack.attempts), dtype=np.int32)
+    regular, slots = (
+        top_after(jnp.maximum(count - 1, first)),
+        np.arange(len(stack.attempts), dtype=np.int32),
+    )
     new = jnp.where(slots > regular, count, first + (slots - stack.top) * spacing)
     top = regular + (running & (count > first)).astype(jnp.int32)
     # A solve far longer than expected has left no room for the stretches within it. Its length is

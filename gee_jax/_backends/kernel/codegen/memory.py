@@ -118,7 +118,7 @@ class Memory:
         held = _BYTE if real == BOOL else real
         text, operands = self._address(tensor, entry, part)
         if len(operands) == 1:
-            text += f"{{n}} = load {{t}}, ptr {{n}}.p, align {held.itemsize}"
+            text += f"{{n}} = load {_kind(tensor)}{{t}}, ptr {{n}}.p, align {held.itemsize}"
         else:
             text += (
                 f"{{n}} = call {{t}} @llvm.masked.gather.{self._suffix(held)}(<{code.width} x ptr> "
@@ -154,7 +154,7 @@ class Memory:
             value = code.convert(value, _BYTE) if value.dtype == BOOL else value
             assert tensor.region.per_lane or not value.varying
             value = code.spread(value) if tensor.region.per_lane else value
-            text += f"store {{1.typed}}, ptr {{n}}.p, align {value.dtype.itemsize}"
+            text += f"store {_kind(tensor)}{{1.typed}}, ptr {{n}}.p, align {value.dtype.itemsize}"
             code.effect(text, pointer, value)
 
     def in_lane(self, tensor: Stored, lane: Value) -> Stored:
@@ -279,6 +279,10 @@ class Memory:
         return (tensor if tensor.is_dense else self.copied(tensor)).view(
             shape, dense_strides(shape)
         )
+
+
+def _kind(tensor: Stored) -> str:
+    return "volatile " * tensor.region.volatile
 
 
 def _merged_axes(shape: Sequence[int], strides: list[Any]) -> list[tuple[int, list[int]]]:

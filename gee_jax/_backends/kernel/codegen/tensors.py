@@ -60,6 +60,7 @@ class Region:
         slot: Its place in the workspace, if the program may overwrite it.
         version: Tells these contents from others at the same address; None if they never change.
         threads: How many take turns in it. The pointer leads to this one's turn.
+        volatile: Whether LLVM must leave it in memory.
     """
 
     pointer: Value
@@ -68,10 +69,11 @@ class Region:
     slot: Slot | None = None
     version: int | None = dataclasses.field(default_factory=_serials.__next__)
     threads: int = 1
+    volatile: bool = False
 
     def rewritten(self) -> "Region":
         """The same memory, after it has changed."""
-        return Region(self.pointer, self.start, self.per_lane, self.slot, threads=self.threads)
+        return dataclasses.replace(self, version=next(_serials))
 
 
 def index_of(cuts: Sequence[slice]) -> Any:

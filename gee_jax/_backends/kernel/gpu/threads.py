@@ -3,6 +3,7 @@
 Each array of the call has its rows last, so that neighbouring threads touch neighbouring numbers.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -73,13 +74,24 @@ def _deliver(size: int, emitter: Emitter, op: Op, done: Tensor, *results: Tensor
     return []
 
 
+def _park(emitter: Emitter, op: Op, x: Tensor) -> Tensor:
+    """The array in memory, which leaves the registers to the loop that follows."""
+    if isinstance(x, Stored):
+        return x
+    place = emitter.memory.allocate(x.dtype, x.shape, per_lane=False)
+    place = dataclasses.replace(place, region=dataclasses.replace(place.region, volatile=True))
+    emitter.memory.write(place, x)
+    return place
+
+
 def write(operation: Operation, layout: Layout, results: int, size: int) -> Grid:
     """The kernel for a batch of this size, with this many arrays of results."""
-    program = compiler.trace(partial(serve_one, operation, layout))
     rules = compiler.RULES | {
         "gee_claim": Rule(partial(_claim, size)),
         "gee_deliver": Rule(partial(_deliver, size)),
+        "gee_park": Rule(_park),
     }
+    program = compiler.trace(partial(serve_one, operation, layout), rules)
     arrays = ", ".join(f"ptr noalias %a{i}" for i in range(len(layout.shapes) + results))
 
     def written(threads: int) -> Compilation:
