@@ -67,7 +67,8 @@ def test_tiles_are_balanced(size, tiles):
     assert -size % tiles[0].width < 100
 
 
-def test_a_large_even_batch_gets_a_lane_more(tiles):
+def test_a_large_even_batch_gets_a_lane_more(tiles, monkeypatch):
+    monkeypatch.setattr("gee_jax._batch.solve_batch.usable_cores", lambda: 1)
     ks = np.linspace(0, 2, 2**15)
 
     def total(ks):

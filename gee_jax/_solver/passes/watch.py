@@ -18,6 +18,9 @@ from gee_jax._solver.system import System
 _PARTS = 4
 # An event function's rate at its root may be this much less than over the bracket around it.
 _RATE_MARGIN = 4.0
+# Steps keep their signal well under this share of an event function, unless they are too short to
+# be limited. Such a step may err by this many signals.
+_UNRESOLVED, _ROUGH_MARGIN = 1e-3, 5.0
 
 
 class Exposure(NamedTuple):
@@ -35,7 +38,10 @@ class Exposure(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """`graze` is the largest error of an event function over its clearance from zero."""
+    """`graze` is the largest error of an event function over its clearance from zero.
+
+    Where one comes to rest at zero, it is the error of a step in time, over the tolerance.
+    """
 
     noise: list[rounding.Noise]
     drift: Array
@@ -156,6 +162,14 @@ def _near_events(
     drift = [scaled(delay, abs(k)) for k in step.trial.slope]
     there = system.plan.stepper.interpolate(step.piece, found.lookout.low).ys
     allowed = allowances(system, _users(problem), [abs(part) for part in there])
+    # As a function comes to rest at zero, steps lose their order, and ε misses their error in time.
+    before, signal = (
+        system.gaps(problem, step.piece.start, step.piece.before.ys),
+        moved(step.trial.signal),
+    )
+    rough = (signal > _UNRESOLVED * abs(before)) & (abs(plain) < abs(before))
+    shares = jnp.where(rough, jnp.minimum(_ROUGH_MARGIN * signal / abs(plain - before), 1), 0)
+    graze = at_least(graze, length * largest([shares], system.dtype) / (atol + rtol * end))
     late = jnp.maximum(delay / (atol + rtol * end), in_tolerances(system, drift, allowed))
     watch = watch._replace(graze=at_least(watch.graze, graze))
     return _raised(watch, 0 * end, late, 0 * end)
