@@ -91,7 +91,8 @@ def compile_for(mesh: jax.sharding.Mesh, function: Callable[..., Any], *shapes: 
     with tempfile.TemporaryDirectory() as folder:
         options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm|ptx"}
         hlo = jax.jit(function).lower(*arguments).compile(options).as_text()
-        return Compiled(hlo, [path.read_text() for path in Path(folder).glob("*.ptx")])
+        modules = [path.read_text() for path in Path(folder).glob("*.ptx")]
+    return Compiled(hlo, [ptx for ptx in modules if ".entry" in ptx])
 
 
 class Usage(NamedTuple):

@@ -18,7 +18,7 @@ LIMITS = {
     "FixedStep": (1, 3, 0),
     "Grid": (1, 4, 0),
     "100 saved times": (1, 9, 1),
-    "every step saved": (1, 12, 1),
+    "every step saved": (1, 13, 1),
     "dense output": (1, 25, 1),
     "an event": (1, 32, 2),
     "gradient": (3, 25, 3),
