@@ -24,9 +24,10 @@ test-gpu: $(GPU_VENV)/has-compiler
 	    JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false $(GPU_BIN)/python -m pytest $(PARALLEL); \
 	fi
 
+# Diffrax's checks would be host callbacks, which cannot be compiled without a device.
 gpu-counts: $(GPU_VENV)/has-compiler
 	$(GPU_BIN)/pip install --quiet diffrax
-	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m experiments.gpu.table
+	JAX_PLATFORMS=cpu EQX_ON_ERROR=nan $(GPU_BIN)/python -m experiments.gpu.table
 
 lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/ruff check .
