@@ -38,6 +38,24 @@ def test_local_steps_follow_a_seed_and_report_its_error():
     assert np.mean(abs(error) < 2 * abs(sols.errors[:, 0])) > 0.98
 
 
+@pytest.mark.parametrize("base", [0, 1])
+def test_seeds_in_a_large_array(base):
+    """From zero, one seed is followed among entries that move. From 1, all must start slowly."""
+    seeds = np.full(1000, 2.0**-40) if base else np.r_[1e-20, np.linspace(0.01, 1, 999)]
+    k = -np.log(seeds[0])
+    sol = gee.solve(lambda t, y, _: k * (y - base) * (1 + base - y), (0, 1), base + seeds)
+    assert sol.ys[0, 0] - base == pytest.approx(0.5, abs=1e-2)
+
+
+def test_turning_points_in_a_large_array_cost_no_steps():
+    def steps(phases):
+        y0, loose = np.stack([np.cos(phases), np.sin(phases)]) + 5, gee.LocalTol(1e-4, 1e-4)
+        sol = gee.solve(lambda t, y, _: jnp.stack([y[1] - 5, 5 - y[0]]), (0, 20), y0, steps=loose)
+        return int(sol.stats.steps)
+
+    assert steps(np.linspace(0, 6, 5000)) <= 1.2 * steps(np.zeros(1))
+
+
 def test_the_estimate_near_a_pole():
     q, y0 = 7.627855013633834, 0.13095111251966246
     steps = gee.LocalTol(0.00011714453358459, 2.3334381424052828e-05)

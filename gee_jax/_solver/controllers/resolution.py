@@ -23,6 +23,9 @@ _GROWTH, _RESOLVED = 0.6, 3e-5
 # A component that starts without a slope is driven by others, and rises like a power of t, as along
 # a chain of reactions. Its early errors are soon forgotten, so it gets this much more room.
 _ONSET_LEEWAY = 100.0
+# Among more entries than this, some are always just past a turning point, which looks like growth.
+# So those that are this many times their `atol` are held to the motion of the whole array.
+_MANY_ENTRIES, _CLEAR = 512, 10.0
 # Rounding noise can pass for growth at any step, so neither limit forces more steps than these.
 # Growth that they leave unresolved is so fast that it reaches `atol` anyway.
 _MOST_GROWTH_STEPS, _MOST_EVENT_STEPS = 200, 10_000
@@ -49,7 +52,11 @@ def growth_error(
     errors = []
     for i, (slope, leeway) in enumerate(zip(trial.slope, leeways)):
         growth = (trial.bend[i] / slope).real * (1 / _GROWTH)
-        share = scaled(strictness, lax.abs(trial.signal[i]) / lax.abs(trial.increment[i]))
+        motion = lax.abs(trial.increment[i])
+        if motion.size > _MANY_ENTRIES:
+            clear = lax.abs(trial.state.ys[i]) > _CLEAR * atols_of(system, problem.control)[i]
+            motion = jnp.where(clear, motion.max(), motion)
+        share = scaled(strictness, lax.abs(trial.signal[i]) / motion)
         errors.append(jnp.where((growth > 0) & (slope != 0), at_most(growth, share) * leeway, 0))
     longest = interval.size * (_MOST_GROWTH_STEPS / problem.span)
     return at_most(system.norm(errors), longest) / refinement
