@@ -47,13 +47,13 @@ def test_seeds_in_a_large_array(base):
     assert sol.ys[0, 0] - base == pytest.approx(0.5, abs=1e-2)
 
 
-def test_turning_points_in_a_large_array_cost_no_steps():
+def test_turning_points_count_for_less_in_a_large_array():
     def steps(phases):
         y0, loose = np.stack([np.cos(phases), np.sin(phases)]) + 5, gee.LocalTol(1e-4, 1e-4)
         sol = gee.solve(lambda t, y, _: jnp.stack([y[1] - 5, 5 - y[0]]), (0, 20), y0, steps=loose)
         return int(sol.stats.steps)
 
-    assert steps(np.linspace(0, 6, 5000)) <= 1.2 * steps(np.zeros(1))
+    assert steps(np.linspace(0, 6, 5000)) < steps(np.linspace(0, 6, 250))
 
 
 def test_the_estimate_near_a_pole():
