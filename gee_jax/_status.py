@@ -35,6 +35,7 @@ class Code(enum.IntEnum):
     SMALL_SEED = 18
     SINGULAR = 19
     GRAZE = 20
+    INCONSISTENT = 21
 
 
 MESSAGES = {
@@ -42,9 +43,10 @@ MESSAGES = {
     Code.EVENT: "ok: an event ended the solve{at}",
     Code.MAX_STEPS: "max_steps is too few: stopped{at}. Raise max_steps, or ask for less accuracy.",
     Code.STIFF: "the problem looks stiff: stability held the steps small, and the solve ended"
-    "{at}. These methods are explicit; use an implicit solver.",
+    '{at}. Give method="auto", which takes a stiff method where one is needed.',
     Code.NOT_FINITE: "the solution is not finite (NaN or infinite) after the step{at}. It blows "
-    "up, or f is undefined there, or a fixed step is too large. Check f, or take smaller steps.",
+    "up, or f is undefined there, or a fixed step is too large. Check f, or take smaller steps; "
+    'if it may be stiff, give method="auto".',
     Code.STEP_UNDERFLOW: "the step size underflowed{at}: the solution blows up or f is singular "
     "there. End the span earlier, or list a discontinuity in stops.",
     Code.DT_MIN: "the tolerance needs a step below dt_min{at}. Lower dt_min, or loosen it.",
@@ -73,6 +75,8 @@ MESSAGES = {
     "solution slides along a switch in f. End the span earlier or with an event, or smooth f.",
     Code.GRAZE: "an event function comes too near zero to tell whether it crosses. Move its level "
     "a little.",
+    Code.INCONSISTENT: "y0 is inconsistent with the algebraic equations that the singular mass "
+    "matrix leaves, or those do not fix y (an index above 1). Give a y0 that meets them.",
 }
 
 

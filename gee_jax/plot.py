@@ -8,6 +8,7 @@ import numpy as np
 
 from gee_jax._api.solution import Solution
 from gee_jax._methods.catalogue import MethodLike, get_method
+from gee_jax._methods.tableau import Tableau
 from gee_jax._series.stability import spectral_radius, stability_interval, stability_polynomial
 
 try:
@@ -119,15 +120,21 @@ def stability(methods: MethodLike | Sequence[MethodLike], ax: Axes | None = None
     tableaux = list(map(get_method, methods if isinstance(methods, list | tuple) else [methods]))  # type: ignore[arg-type]
     if not tableaux:
         raise ValueError("methods is empty. Name at least one.")
-    polynomials = [stability_polynomial(m.A, m.U, m.B) for m in tableaux]
-    reach = 1.2 * max(3, *(stability_interval(p, d) for p in polynomials for d in (-1, 1j)))
+    explicit = [m for m in tableaux if isinstance(m, Tableau)]
+    polynomials = {m: stability_polynomial(m.A, m.U, m.B) for m in explicit}
+    intervals = [stability_interval(p, d) for p in polynomials.values() for d in (-1, 1j)]
+    # A stiff method is stable outside its curve, which lies to the right, around a pole at 1/γ.
+    poles = [1 / m.gamma for m in tableaux if m not in polynomials]
+    reach = 1.2 * max(3, *intervals, *(4 * pole for pole in poles))
     real, imaginary = np.meshgrid(
-        np.linspace(-reach, reach / 3, 300), np.linspace(-reach, reach, 400)
+        np.linspace(-reach, 1.5 * reach if poles else reach / 3, 300),
+        np.linspace(-reach, reach, 400),
     )
-    ax = _axes(ax)
-    for method, polynomial in zip(tableaux, polynomials):
+    ax, z = _axes(ax), real + 1j * imaginary
+    for method in tableaux:
         (entry,) = ax.plot([], [], label=method.name)
-        growth = spectral_radius(polynomial, real + 1j * imaginary)
+        polynomial = polynomials.get(method)
+        growth = abs(method.growth(z)) if polynomial is None else spectral_radius(polynomial, z)
         ax.contour(real, imaginary, growth, [1], colors=[entry.get_color()])
     ax.set(xlabel="Re Δt·λ", ylabel="Im Δt·λ", aspect="equal")
     ax.grid(alpha=0.3)

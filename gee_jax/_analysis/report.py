@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gee_jax._analysis.stiff import stiff_report
 from gee_jax._methods import exact as exactly
 from gee_jax._methods.catalogue import MethodLike, method_path
 from gee_jax._methods.exact import TOLERANCE, Exact, largest
 from gee_jax._methods.file import naming, read_fields
+from gee_jax._methods.rosenbrock import Rosenbrock
 from gee_jax._methods.schedule import schedule
 from gee_jax._methods.tableau import Tableau
 from gee_jax._series import conditions, stability
@@ -77,8 +79,10 @@ class MethodReport:
         return "\n".join([self.name, *(f"  {key:<20}{value}" for key, value in lines.items())])
 
 
-def check_method(method: MethodLike) -> MethodReport:
-    """Analyse a catalogue method, a tableau file or a `Tableau`. False claims raise no error.
+def check_method(method: MethodLike) -> Any:
+    """Analyse a catalogue method, a method's file or a `Tableau`. False claims raise no error.
+
+    Returns a `MethodReport`; or for a stiff method one with `order`, `l_stable` and `ok`.
 
     Example:
         >>> import gee_jax as gee
@@ -88,8 +92,12 @@ def check_method(method: MethodLike) -> MethodReport:
     """
     if isinstance(method, Tableau):
         return _report(method.name, method.exact, method.order, method.decoupling)
+    if isinstance(method, Rosenbrock):
+        return stiff_report(method)
     path = method_path(method)
     fields = read_fields(path)
+    if isinstance(fields, Rosenbrock):
+        return stiff_report(fields)
     with naming(path):
         exact = exactly.parse(*(fields[key] for key in ("A", "U", "B", "gamma", "form")))
         claims = exactly.checked_claims(fields["order"], fields["decoupling"])

@@ -19,6 +19,7 @@ class Axes(NamedTuple):
     steps: Any = None
     save_at: Any = None
     error0: Any = "y0"
+    mass: Any = None
 
 
 def read_axes(in_axes: Any) -> Axes:

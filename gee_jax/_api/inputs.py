@@ -35,6 +35,7 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
         probes = jnp.linspace(0, 1, plan.save_times + 2, dtype=dtype)[1:-1]
         saves = jax.lax.stop_gradient(length) * probes
     fault = first_code(
+        (values.wanted is not None and ~values.wanted, Code.STIFF),
         (~jnp.isfinite(length), Code.BAD_SPAN),
         (~valid, Code.BAD_STEPS),
         (misplaced, Code.BAD_SAVE_AT),
@@ -58,6 +59,8 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
         params=values.params,
         control=control,
         saves=saves,
+        effort=None if values.wanted is None else values.wanted.astype(jnp.int32),
+        mass=values.mass,
     )
 
 

@@ -13,7 +13,10 @@ from gee_jax._solver.plan import time_dtype
 
 
 class Model(NamedTuple):
-    """`structure` and `shapes` describe y, and `saved` is the structure of what is saved."""
+    """`structure` and `shapes` describe y, and `saved` is the structure of what is saved.
+
+    The first `argument_count` parameters are from args, and the rest are closed over.
+    """
 
     structure: Any
     shapes: list[jax.ShapeDtypeStruct]
@@ -23,6 +26,7 @@ class Model(NamedTuple):
     param_axes: list[Any]
     programs: dict[str, Any]
     saved: Any
+    argument_count: int
 
 
 def trace_model(
@@ -77,7 +81,9 @@ def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes
             programs[name] = traced.rebuilt.program((*range(len(args.dynamic)), *own))
             params, param_axes = params + traced.closed, param_axes + [None] * len(own)
             saved = traced.structure if name == "save_fn" else saved
-    return Model(structure, shapes, leaves, y0_axes, params, param_axes, programs, saved)
+    return Model(
+        structure, shapes, leaves, y0_axes, params, param_axes, programs, saved, len(args.dynamic)
+    )
 
 
 def per_component(name: str, value: Any, axis: Any, model: Model) -> tuple[list[Any], list[Any]]:

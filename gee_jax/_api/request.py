@@ -1,16 +1,18 @@
 """A call of `solve` or `solve_batch`, checked and split into static and traced parts."""
 
 import dataclasses
-from functools import lru_cache
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
 from gee_jax._api.axes import Axes, batch_size
 from gee_jax._api.limits import with_limits
-from gee_jax._api.model import trace_model
+from gee_jax._api.mass import read_mass
+from gee_jax._api.model import Model, trace_model
 from gee_jax._api.options import Event, FixedStep, GlobalTol, Grid, LocalTol
-from gee_jax._api.times import Times, resolution_of
+from gee_jax._api.steppers import explicit_stepper, stiff_obstacle, stiff_stepper
+from gee_jax._api.times import Span, Times, resolution_of
 from gee_jax._api.tracing import shape_of
 from gee_jax._api.values import (
     Values,
@@ -22,14 +24,13 @@ from gee_jax._api.values import (
     time_count,
 )
 from gee_jax._backends.choice import Backend, settle
-from gee_jax._methods.catalogue import get_method
-from gee_jax._methods.tableau import Tableau
+from gee_jax._methods.catalogue import AUTO, DEFAULT_METHOD, STIFF_METHOD, get_method
+from gee_jax._methods.rosenbrock import Rosenbrock
 from gee_jax._solver.controllers.adaptive import Adaptive
 from gee_jax._solver.controllers.fixed import Fixed, OnGrid
 from gee_jax._solver.passes.protocol import SinglePass
 from gee_jax._solver.passes.verified import Verified
 from gee_jax._solver.plan import Plan
-from gee_jax._solver.steppers.general_linear import GeneralLinear
 
 # GlobalTol compares its passes at this many times when the user's own times differ between passes.
 _PROBES = 16
@@ -62,103 +63,136 @@ class Spec:
 
 
 class Request(NamedTuple):
-    """`axes` is like `values`, with the batch axis of each leaf, or None."""
+    """`axes` is like `values`, with the batch axis of each leaf, or None.
+
+    `fallback` makes the spec of the stiff solve behind `method="auto"`.
+    """
 
     spec: Spec
     values: Values
     axes: Values
     size: int | None
+    fallback: Callable[[], Spec] | None
 
 
-def make_request(
-    f: Any,
-    t_span: Any,
-    y0: Any,
-    args: Any,
-    axes: Axes | None,
-    *,
-    method: Any,
-    steps: Any,
-    save_at: Any,
-    save_fn: Any,
-    dense: bool,
-    error0: Any,
-    event: Any,
-    max_steps: Any,
-    backend: Backend,
-) -> Request:
+class Call(NamedTuple):
+    """The keyword arguments that `solve` and `solve_batch` share."""
+
+    method: Any
+    steps: Any
+    save_at: Any
+    save_fn: Any = None
+    dense: bool = False
+    error0: Any = None
+    event: Any = None
+    max_steps: Any = None
+    backend: Backend = "auto"
+    mass: Any = None
+
+
+def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, call: Call) -> Request:
     """Check a call's arguments, and trace its functions."""
     batched, axes = axes is not None, axes or Axes()
     span, span_axes = read_span(t_span, axes.t_span)
-    events = _events(event)
-    functions = {"event": tuple(e.function for e in events) or None, "save_fn": save_fn}
-    model = trace_model(f, functions, y0, args, axes, batched)
-    steps = LocalTol() if steps is None else steps
-    control, control_axes = read_control(steps, axes.steps, model)
-    every_step = isinstance(save_at, str)
-    if every_step and save_at != "steps":
-        raise ValueError(f'save_at is {save_at!r}. Give None, "steps" or an array of times.')
-    saves = None if every_step or save_at is None else read_times("save_at", save_at, axes.save_at)
-    errors, error_axes = read_error0(error0, axes, model)
-    values = Values(span, model.y0, errors, model.params, control, saves)
-    saves_axes = None if saves is None else Times(axes.save_at, axes.save_at)
-    all_axes = Values(
-        span_axes, model.y0_axes, error_axes, model.param_axes, control_axes, saves_axes
+    call = call._replace(
+        steps=LocalTol() if call.steps is None else call.steps, event=_events(call.event)
     )
+    functions = {"event": tuple(e.function for e in call.event) or None, "save_fn": call.save_fn}
+    model = trace_model(f, functions, y0, args, axes, batched)
+    values, all_axes = _read_values(call, axes, model, span, span_axes)
     size = batch_size(values, all_axes) if batched else None
-    resolution = resolution_of(t_span, None if every_step else save_at, getattr(steps, "ts", None))
+    times = None if values.save_at is None else call.save_at
+    resolution = resolution_of(t_span, times, getattr(call.steps, "ts", None))
     check_times(values, all_axes, resolution)
+    plan = _plan(call, model, values, all_axes)
+    plan = with_limits(plan, call.steps, values, all_axes, call.max_steps, resolution)
+    if isinstance(call.steps, GlobalTol) and plan.save_fn:
+        _check_one_tolerance(values.control, all_axes.control)
 
-    save_times = 0 if saves is None else time_count(saves, axes.save_at)
-    if isinstance(steps, GlobalTol) and saves is None and (every_step or dense):
+    def spec_of(plan: Plan) -> Spec:
+        backend, eager_limit = settle(call.backend, plan), call.max_steps is None
+        return Spec(
+            plan,
+            model.structure,
+            model.saved,
+            resolution,
+            eager_limit,
+            backend,
+            jax.debug_nans.value,
+        )
+
+    def fallback() -> Spec:
+        stepper = stiff_stepper(get_method(STIFF_METHOD), call.steps, model, None)
+        return spec_of(dataclasses.replace(plan, stepper=stepper, hands_over=False, stands_by=True))
+
+    return Request(spec_of(plan), values, all_axes, size, fallback if plan.hands_over else None)
+
+
+def _read_values(
+    call: Call, axes: Axes, model: Model, span: Span, span_axes: Span
+) -> tuple[Values, Values]:
+    control, control_axes = read_control(call.steps, axes.steps, model)
+    saves, saves_axes = None, None
+    if isinstance(call.save_at, str):
+        if call.save_at != "steps":
+            raise ValueError(
+                f'save_at is {call.save_at!r}. Give None, "steps" or an array of times.'
+            )
+    elif call.save_at is not None:
+        saves = read_times("save_at", call.save_at, axes.save_at)
+        saves_axes = Times(axes.save_at, axes.save_at)
+    errors, error_axes = read_error0(call.error0, axes, model)
+    mass, mass_axes = read_mass(call.mass, axes.mass, model.shapes)
+    return (
+        Values(span, model.y0, errors, model.params, control, saves, mass),
+        Values(
+            span_axes,
+            model.y0_axes,
+            error_axes,
+            model.param_axes,
+            control_axes,
+            saves_axes,
+            mass_axes,
+        ),
+    )
+
+
+def _plan(call: Call, model: Model, values: Values, axes: Values) -> Plan:
+    steps, every_step = call.steps, isinstance(call.save_at, str)
+    save_times = 0
+    if values.save_at is not None and axes.save_at is not None:
+        save_times = time_count(values.save_at, axes.save_at.value)
+    elif isinstance(steps, GlobalTol) and (every_step or call.dense):
         save_times = _PROBES
-    interpolates = bool(save_times or dense or events)
-    plan = Plan(
-        _stepper(get_method(method), steps, interpolates, "stops" in control),
+    auto = isinstance(call.method, str) and call.method == AUTO
+    chosen = DEFAULT_METHOD if values.mass is None else STIFF_METHOD
+    method = get_method(chosen if auto else call.method)
+    stepper: Any
+    if isinstance(method, Rosenbrock):
+        stepper, auto = stiff_stepper(method, steps, model, values.mass), False
+    elif values.mass is not None:
+        raise ValueError(
+            f'mass is given, but the method {method.name!r} is explicit. Give method="stiff".'
+        )
+    else:
+        interpolates = bool(save_times or call.dense or call.event)
+        stepper = explicit_stepper(method, steps, interpolates, "stops" in values.control)
+    return Plan(
+        stepper,
         _CONTROLLERS[type(steps)],
         Verified() if isinstance(steps, GlobalTol) else SinglePass(),
         **model.programs,
         save_times=save_times,
         save_steps=every_step,
-        dense=bool(dense),
-        directions=tuple(e.direction for e in events),
+        dense=bool(call.dense),
+        directions=tuple(e.direction for e in call.event),
+        hands_over=auto and stiff_obstacle(model) is None,
     )
-    plan = with_limits(plan, steps, values, all_axes, max_steps, resolution)
-    if isinstance(steps, GlobalTol) and plan.save_fn:
-        _check_one_tolerance(control, control_axes)
-    backend = settle(backend, plan)
-    spec = Spec(
-        plan,
-        model.structure,
-        model.saved,
-        resolution,
-        max_steps is None,
-        backend,
-        jax.debug_nans.value,
-    )
-    return Request(spec, values, all_axes, size)
 
 
 def _events(event: Any) -> list[Event]:
     given = [] if event is None else event if type(event) in (list, tuple) else [event]
     return [e if isinstance(e, Event) else Event(e) for e in given]
-
-
-@lru_cache(maxsize=64)
-def _general_linear(method: Tableau, name: str, *options: Any) -> GeneralLinear:
-    """Shared between calls, for the sake of what it has derived."""
-    return GeneralLinear(method, *options)
-
-
-def _stepper(method: Tableau, steps: Any, interpolates: bool, has_stops: bool) -> GeneralLinear:
-    signal = getattr(steps, "signal", None)
-    if signal == "embedded" and method.embedded is None:
-        raise ValueError(
-            f"method {method.name!r} has no embedded weights to choose steps by. Use fixed "
-            'steps, another method, or signal="increment".'
-        )
-    decoupled = method.decoupling == "full"
-    return _general_linear(method, method.name, signal, interpolates, not has_stops, decoupled)
 
 
 def _check_one_tolerance(control: dict[str, Any], axes: dict[str, Any]) -> None:

@@ -11,6 +11,9 @@ from gee_jax._api.dense import DenseOutput
 from gee_jax._api.times import on_host
 from gee_jax._status import Status
 
+# A summary speaks of stiffness once it held back this many steps, and this share of them.
+_MANY_HELD, _HELD_SHARE = 200, 0.3
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +23,8 @@ class Stats:
     Attributes:
         passes: How often the span was solved; more than once only under `GlobalTol`.
         last_pass_evals: The calls of f in the pass that gave the result.
+        jacobians: The Jacobians of a stiff method, each with its factorisation. 0 if none was used.
+        held_back: The steps of an explicit method's last pass that stiffness held back.
     """
 
     steps: jax.Array
@@ -27,6 +32,8 @@ class Stats:
     evals: jax.Array
     passes: jax.Array
     last_pass_evals: jax.Array
+    jacobians: jax.Array | None = None
+    held_back: jax.Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -103,4 +110,18 @@ class Solution:
             f"saved times: {jnp.shape(self.ts)[-1] if jnp.ndim(self.ts) > ok.ndim else 1:,}",
             f"largest error: {np.fmax.reduce(sizes):.3g}",
         ]
-        return "\n  ".join([head, *lines])
+        return "\n  ".join([head, *lines, *_on_stiffness(ok, stats)])
+
+
+def _on_stiffness(ok: np.ndarray, stats: Stats) -> list[str]:
+    def among(flags: np.ndarray) -> str:
+        return f" in {flags.sum():,} of the trajectories" if flags.ndim else ""
+
+    if stats.jacobians is None or stats.held_back is None:
+        return []
+    stiff = np.asarray(stats.jacobians > 0)
+    held = ok & (stats.held_back * stats.passes > np.maximum(_MANY_HELD, _HELD_SHARE * stats.steps))
+    lines = [f"a stiff method was used{among(stiff)}"] if stiff.any() else []
+    if held.any():
+        lines.append(f'stiffness held the steps back{among(held)}: method="auto" would be faster')
+    return lines

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from gee_jax._api.failure import raise_if_failed, without_padding
+from gee_jax._api.handover import with_handover
 from gee_jax._api.memory import check_fits, device_memory
 from gee_jax._api.options import EventLike, Steps
-from gee_jax._api.request import make_request
+from gee_jax._api.request import Call, Request, make_request
 from gee_jax._api.solution import Solution
 from gee_jax._api.trajectory import solve_trajectory
 from gee_jax._backends.choice import Backend
@@ -30,6 +31,7 @@ def solve(
     max_steps: int | None = None,
     throw: bool = True,
     backend: Backend = "auto",
+    mass: Any = None,
 ) -> Solution:
     """Solve y' = f(t, y, args) from y(t0) = y0, and estimate the global error.
 
@@ -40,7 +42,8 @@ def solve(
         t_span: (t0, t1). t1 may lie before t0.
         y0: A pytree of real or complex arrays. Its dtype decides the precision.
         args: Passed on to `f`, `event` and `save_fn`.
-        method: A catalogue name, the path of a tableau file, or a `Tableau`.
+        method: A catalogue name, the path of a method's file, or a `Tableau`. "stiff" is the best
+            stiff method, and "auto" takes it for the trajectories that need it.
         steps: `LocalTol`, `GlobalTol`, `FixedStep` or `Grid`. By default `LocalTol(1e-6, 1e-6)`.
         save_at: None for t1 only, times sorted from t0 to t1, or "steps" for t0 and every step.
             Under `jit`, "steps" pads with NaN to `max_steps` + 1 entries.
@@ -53,6 +56,8 @@ def solve(
         throw: Raise `SolveError` if the solve fails. Otherwise `ok` and `status` tell.
         backend: "kernel" compiles the whole solve into one native function, and raises with the
             cause if it cannot. "xla" serves any f on any device. "auto" takes the faster.
+        mass: The constant matrix M of M·y' = f, over the flattened leaves of y. It may be singular,
+            if the system is of index 1. It needs a stiff method.
 
     Example:
         >>> import gee_jax as gee
@@ -60,24 +65,14 @@ def solve(
         >>> print(f"{sol.ys[0]:.3f}")
         0.368
     """
-    spec, values, *_ = make_request(
-        f,
-        t_span,
-        y0,
-        args,
-        None,
-        method=method,
-        steps=steps,
-        save_at=save_at,
-        save_fn=save_fn,
-        dense=dense,
-        error0=error0,
-        event=event,
-        max_steps=max_steps,
-        backend=backend,
-    )
-    check_fits(spec.plan, 1, device_memory(1))
-    solution = jit_for(solve_trajectory, spec)(values)
+    call = Call(method, steps, save_at, save_fn, dense, error0, event, max_steps, backend, mass)
+    request = make_request(f, t_span, y0, args, None, call)
+    solution, plan = with_handover(request, _run), request.spec.plan
     if throw:
         solution = raise_if_failed(solution)
-    return without_padding(solution) if spec.plan.save_steps and not spec.plan.count else solution
+    return without_padding(solution) if plan.save_steps and not plan.count else solution
+
+
+def _run(request: Request) -> Solution:
+    check_fits(request.spec.plan, 1, device_memory(1))
+    return jit_for(solve_trajectory, request.spec)(request.values)

@@ -57,7 +57,12 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
         spec.saved.unflatten(sample.errors),
         ok=succeeded(code),
         status=Status(code, jax.lax.stop_gradient(_true_time(problem, end.time))),
-        stats=Stats(report.steps, report.rejected, report.evals, report.passes, report.last_evals),
+        stats=Stats(
+            *(report.steps, report.rejected, report.evals, report.passes, report.last_evals),
+            jacobians=(report.steps + report.rejected) * plan.stepper.costs.jacobians,
+            # Under "auto", what stayed explicit had no more to gain.
+            held_back=report.held_back * (not plan.hands_over),
+        ),
         event=_event(spec, problem, outputs),
         dense=DenseOutput(values.span, end.time, pieces, spec.state, plan.stepper.interpolate)
         if pieces

@@ -11,10 +11,14 @@ from gee_jax._api.model import Model, per_component
 from gee_jax._api.options import FixedStep, GlobalTol, Grid, LocalTol
 from gee_jax._api.times import Span, Times, as_times, on_host
 from gee_jax._api.tracing import shape_of
+from gee_jax._solver.problem import Mass
 
 
 class Values(NamedTuple):
-    """The traced part of a request. `control` holds the numbers of `steps=`, by name."""
+    """The traced part of a request. `control` holds the numbers of `steps=`, by name.
+
+    A trajectory that is not `wanted` takes no step.
+    """
 
     span: Span
     y0: list[Any]
@@ -22,6 +26,8 @@ class Values(NamedTuple):
     params: list[Any]
     control: dict[str, Any]
     save_at: Times | None
+    mass: Mass | None = None
+    wanted: Any = None
 
 
 def read_span(t_span: Any, axis: Any) -> tuple[Span, Span]:

@@ -16,6 +16,7 @@ from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._backends.xla import compaction
 from gee_jax._files import suggestion
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of
+from gee_jax._solver.linear.structure import MOST_OPERATIONS
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.program import Program
 
@@ -57,6 +58,8 @@ def _survey(program: Program) -> int | str:
 def _obstacle(plan: Plan, backend: Backend) -> str | None:
     if plan.components > MOST_COMPONENTS:
         return f"a state of {plan.components:,} components: its limit is {MOST_COMPONENTS}"
+    if (structure := plan.stepper.costs.structure) and structure.columns is None:
+        return f"a stiff step's matrix: its factors take over {MOST_OPERATIONS:,} operations"
     for name, program in plan.programs.items():
         found = _survey(program)
         if isinstance(found, str):
@@ -71,7 +74,7 @@ def _obstacle(plan: Plan, backend: Backend) -> str | None:
 def xla_is_faster(operation: Operation, x: Shaped) -> bool:
     """For an operation that both back ends can do, on inputs of these shapes."""
     plan, size = operation.plan, size_of(x)
-    if size < launch.FEWEST_FOR_LANES:
+    if size < launch.FEWEST_FOR_LANES and not plan.stepper.costs.structure:
         return plan.components > _LONE_COMPONENTS or int(_survey(plan.f)) > _LONE_OPERATIONS
     shared = sum(math.prod(s.shape) for s in operation.shapes(x) if s.shape[0] == 1)
     bulky = shared > _FEW_COTANGENTS and size * shared * plan.time_dtype.itemsize > _COTANGENT_BYTES

@@ -15,6 +15,10 @@ class OneLane:
     cpu = True
 
     @property
+    def unrolls_matrices(self) -> bool:
+        return True
+
+    @property
     def waits(self) -> bool:
         return not self.cpu
 

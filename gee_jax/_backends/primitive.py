@@ -24,7 +24,7 @@ from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._backends.xla import batch, compaction
 from gee_jax._backends.xla.tile import Tile
 from gee_jax._pytrees import structure_of
-from gee_jax._solver.arrays import Arrays
+from gee_jax._solver.arrays import Arrays, zeros_like
 from gee_jax._solver.derivatives.operations import (
     Operation,
     Pull,
@@ -148,6 +148,12 @@ def _implementation(
     return partial(interruption.interruptible, in_tiles)
 
 
+def _if_wanted(operation: Operation, run: Callable[[Arrays], Arrays], x: Arrays) -> Arrays:
+    """Zeros at once, if every trajectory has a fault."""
+    shapes = operation.shapes(x)
+    return jax.lax.cond((x[0] == 0).any(), lambda: run(x), lambda: zeros_like(shapes))
+
+
 def _lower(platform: str, context: Any, *x: Any, operation: Operation, backend: Backend) -> Any:
     def local(avals: Sequence[Any]) -> list[Any]:
         """The loops never communicate, so they need not track which values vary over devices."""
@@ -158,6 +164,8 @@ def _lower(platform: str, context: Any, *x: Any, operation: Operation, backend: 
     run = _implementation(
         operation, backend, inner.avals_in, platform, exported, bool(inner.tokens_in)
     )
+    if operation.plan.stands_by:
+        run = partial(_if_wanted, operation, run)
     results = mlir.lower_fun(lambda *x: run(list(x)), multiple_results=True)(inner, *x)
     context.set_tokens_out(inner.tokens_out)
     return results

@@ -8,9 +8,10 @@ import jax
 
 from gee_jax._api.axes import read_axes
 from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
+from gee_jax._api.handover import with_handover
 from gee_jax._api.memory import check_fits, device_memory, host_memory, trajectory_bytes
 from gee_jax._api.options import EventLike, Steps
-from gee_jax._api.request import make_request
+from gee_jax._api.request import Call, Request, make_request
 from gee_jax._api.solution import Solution
 from gee_jax._backends.choice import Backend
 from gee_jax._batch.chunks import solve_in_chunks
@@ -49,6 +50,7 @@ def solve_batch(
     max_steps: int | None = None,
     throw: bool = False,
     backend: Backend = "auto",
+    mass: Any = None,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
@@ -59,8 +61,9 @@ def solve_batch(
     count. The arguments are those of `solve`, and:
 
     Args:
-        in_axes: A `jax.vmap` axis prefix for any of "t_span", "y0", "args", "steps", "save_at" and
-            "error0". What is left out is shared, but error0 follows y0. By default {"y0": 0}.
+        in_axes: A `jax.vmap` axis prefix for any of "t_span", "y0", "args", "steps", "save_at",
+            "error0" and "mass". What is left out is shared, but error0 follows y0. By default
+            {"y0": 0}.
         mesh: The devices to use. By default those of the inputs, or else all local ones.
         chunk_size: The most trajectories in one compiled call. By default what memory allows.
         progress: Show a progress bar. Like `chunk_size`, it acts outside `jit` and `grad` only.
@@ -72,26 +75,17 @@ def solve_batch(
         >>> sols.errors.shape
         (1000, 1)
     """
-    request = make_request(
-        f,
-        t_span,
-        y0,
-        args,
-        read_axes({"y0": 0} if in_axes is None else in_axes),
-        method=method,
-        steps=steps,
-        save_at=save_at,
-        save_fn=save_fn,
-        dense=dense,
-        error0=error0,
-        event=event,
-        max_steps=max_steps,
-        backend=backend,
-    )
+    call = Call(method, steps, save_at, save_fn, dense, error0, event, max_steps, backend, mass)
+    axes = read_axes({"y0": 0} if in_axes is None else in_axes)
+    request = make_request(f, t_span, y0, args, axes, call)
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**62)
-    batch, plan = flatten(request), request.spec.plan
-    solution = _dispatch(batch, choose_mesh(batch, mesh), chunk_size, progress)
+
+    def run(request: Request) -> Solution:
+        batch = flatten(request)
+        return _dispatch(batch, choose_mesh(batch, mesh), chunk_size, progress)
+
+    solution, plan = with_handover(request, run), request.spec.plan
     if throw:
         solution = raise_if_failed(solution)
     else:

@@ -6,7 +6,7 @@ from typing import Any
 import gee_jax
 from gee_jax._analysis.report import check_method
 from gee_jax._cli.figure import check_plot, figure_file
-from gee_jax._methods.catalogue import DEFAULT_METHOD, list_methods
+from gee_jax._methods.catalogue import DEFAULT_METHOD, STIFF_METHOD, list_methods
 from gee_jax._text import table
 
 
@@ -16,7 +16,7 @@ def add_commands(commands: Any) -> None:
     listing.add_argument("--markdown", action="store_true", help="print a Markdown table")
     listing.set_defaults(run=_list)
     check = commands.add_parser("check", help="verify a method in exact arithmetic")
-    check.add_argument("method", help="a catalogue name or a tableau file")
+    check.add_argument("method", help="a catalogue name or a method's file")
     check.add_argument("--plot", metavar="FILE", help="draw its stability region")
     check.set_defaults(run=_check)
 
@@ -37,6 +37,16 @@ def _list(options: argparse.Namespace) -> int:
         for report in map(check_method, list_methods())
     ]
     print(table(head, rows, markdown=options.markdown))
+    head = ["stiff method", "order", "stages", "embedded", "interpolant", "L-stable"]
+    rows = [
+        [
+            report.name + (' ("stiff")' if report.name == STIFF_METHOD else ""),
+            *(report.order, report.stages, report.embedded_order, report.interpolant_order),
+            "yes" if report.l_stable else "no",
+        ]
+        for report in map(check_method, list_methods(stiff=True))
+    ]
+    print("\n" + table(head, rows, markdown=options.markdown))
     return 0
 
 

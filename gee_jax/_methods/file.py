@@ -1,4 +1,4 @@
-"""The JSON file of a tableau."""
+"""The JSON files of methods: a tableau, or a Rosenbrock method."""
 
 import json
 from collections.abc import Iterator
@@ -10,15 +10,19 @@ import numpy as np
 
 from gee_jax._files import PathLike, check_keys, check_version, read_text, write_text
 from gee_jax._methods.numbers import as_text
+from gee_jax._methods.rosenbrock import Orders, Rosenbrock
 from gee_jax._methods.tableau import Tableau
 
 FORMAT = "gee-jax tableau"
 VERSION = 1
+STIFF_FORMAT = "gee-jax rosenbrock"
+STIFF_VERSION = 1
 MAX_BYTES = 1 << 20
 
 _REQUIRED = ("version", "order", "A", "U", "B")
 _OPTIONAL = ("format", "name", "stages", "gamma", "form", "decoupling", "source")
 _DERIVED = ("embedded", "interpolant")
+_STIFF_REQUIRED = ("version", *Orders._fields, "gamma", "A", "C", "b", "e", "H")
 
 
 @contextmanager
@@ -30,26 +34,39 @@ def naming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def read_fields(path: PathLike) -> dict[str, Any]:
-    """The file's content as the arguments of `Tableau`, with its claims not yet verified."""
+def read_fields(path: PathLike) -> dict[str, Any] | Rosenbrock:
+    """The arguments of `Tableau`, or a stiff method. Their claims are not yet verified."""
     text = read_text(path, MAX_BYTES)
     with naming(path):
         try:
             fields = json.loads(text, parse_float=_Digits, object_pairs_hook=_unique)
         except (json.JSONDecodeError, RecursionError) as error:
             raise ValueError(f'not valid JSON: {error}. Ratios need quotes: "1/3".') from None
-        if not isinstance(fields, dict) or fields.pop("format", FORMAT) != FORMAT:
-            raise ValueError(f"not a tableau. Give a JSON object whose format is {FORMAT!r}.")
-        # A newer version may have new keys, so its number is the better complaint.
-        check_version(fields.get("version", VERSION), VERSION, "the tableau")
-        check_keys(fields, _REQUIRED + _OPTIONAL + _DERIVED, "the tableau", required=_REQUIRED)
-        stages = fields.pop("stages", None)
-        if isinstance(fields["A"], list) and stages not in (None, len(fields["A"])):
-            raise ValueError(f"stages is {stages}, but A has {len(fields['A'])} rows. Correct it.")
+        kind = fields.pop("format", FORMAT) if isinstance(fields, dict) else None
+        if kind not in (FORMAT, STIFF_FORMAT):
+            raise ValueError(
+                f"not a tableau. Give a JSON object whose format is {FORMAT!r} or {STIFF_FORMAT!r}."
+            )
+        fields["source"] = _plain(fields.get("source", ""))
+        fields["name"] = fields.get("name") or Path(path).stem
+        return _tableau_fields(fields) if kind == FORMAT else _stiff_method(fields)
+
+
+def _tableau_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    # A newer version may have new keys, so its number is the better complaint.
+    check_version(fields.get("version", VERSION), VERSION, "the tableau")
+    check_keys(fields, _REQUIRED + _OPTIONAL + _DERIVED, "the tableau", required=_REQUIRED)
+    stages = fields.pop("stages", None)
+    if isinstance(fields["A"], list) and stages not in (None, len(fields["A"])):
+        raise ValueError(f"stages is {stages}, but A has {len(fields['A'])} rows. Correct it.")
     del fields["version"]
-    fields["source"] = _plain(fields.get("source", ""))
-    fields["name"] = fields.get("name") or Path(path).stem
     return {"gamma": 0, "form": "y-eps", "decoupling": "BU"} | fields
+
+
+def _stiff_method(fields: dict[str, Any]) -> Rosenbrock:
+    check_version(fields.get("version", STIFF_VERSION), STIFF_VERSION, "the method")
+    check_keys(fields, (*_STIFF_REQUIRED, "name", "source"), "the method", _STIFF_REQUIRED)
+    return Rosenbrock(fields)
 
 
 class _Digits(str):
@@ -73,15 +90,28 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def load_method(path: PathLike) -> Tableau:
-    """Read and verify a tableau file."""
-    fields = read_fields(path)
+def load_method(path: PathLike) -> Tableau | Rosenbrock:
+    """Read and verify a method's file."""
+    found = read_fields(path)
     with naming(path):
-        return Tableau(**fields)
+        if not isinstance(found, Rosenbrock):
+            return Tableau(**found)
+        if found.false_claims:
+            raise ValueError(
+                f"the method {found.name!r} is inconsistent: {'; '.join(found.false_claims)}. "
+                "Correct the coefficients (decimals need 16 digits) or the claim."
+            )
+        return found
 
 
-def save_method(method: Tableau, path: PathLike, *, form: str = "y-eps") -> None:
-    """Write a tableau file, atomically and without loss. `get_method` reads it back."""
+def save_method(method: Tableau | Rosenbrock, path: PathLike, *, form: str = "y-eps") -> None:
+    """Write a method's file, atomically and without loss. `get_method` reads it back."""
+    if isinstance(method, Rosenbrock):
+        numbers = {key: np.vectorize(as_text)(x).tolist() for key, x in method.exact.items()}
+        head = {"format": STIFF_FORMAT, "version": STIFF_VERSION, "name": method.name}
+        stiff = head | method.claims._asdict() | numbers | {"source": method.source}
+        write_text(path, _layout(stiff, "") + "\n")
+        return
     A, U, B = (np.vectorize(as_text)(x).tolist() for x in method.coefficients(form, exact=True))
     fields = {
         "format": FORMAT,

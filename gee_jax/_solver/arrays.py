@@ -68,7 +68,7 @@ def first_code(*cases: tuple[ArrayLike, int], otherwise: Array) -> Array:
     """The status code of the first case that holds."""
     code = otherwise
     for holds, case in reversed(cases):
-        code = lax.select(holds, np.int32(case), code)
+        code = code if holds is False else lax.select(holds, np.int32(case), code)
     return code
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from gee_jax._solver import output
-from gee_jax._solver.arrays import Array, Arrays, at_least, first_code, select, zeros_like
+from gee_jax._solver.arrays import Array, Arrays, added, at_least, first_code, select, zeros_like
 from gee_jax._solver.controllers.protocol import Verdict
 from gee_jax._solver.derivatives import probe
 from gee_jax._solver.events import search
@@ -15,16 +15,20 @@ from gee_jax._solver.passes.protocol import Step
 from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.results import Piece, Sample
 from gee_jax._solver.run import RUNNING, Point, Probe, Run
+from gee_jax._solver.steppers.algebraic import is_inconsistent
 from gee_jax._solver.steppers.protocol import Trial
 from gee_jax._solver.system import System
 from gee_jax._status import Code
 
 
+def _given(system: System, problem: Problem[Any]) -> Sample:
+    return Sample(system.split(problem.y0), system.split(problem.error0))
+
+
 def first_point(system: System, problem: Problem[Any]) -> Point:
     """y0, its error, and the slopes that the first step takes over."""
-    state = Sample(system.split(problem.y0), system.split(problem.error0))
-    zero = jnp.zeros((), system.dtype)
-    reused = system.plan.stepper.start(system, problem, state, Interval(zero, zero, zero))
+    given, zero = _given(system, problem), jnp.zeros((), system.dtype)
+    state, reused = system.plan.stepper.start(system, problem, given, Interval(zero, zero, zero))
     if not system.plan.event:
         return Point(zero, state, reused, None)
     return Point(zero, state, reused, Piece(zero, zero, state, state, _straight(system, state)))
@@ -41,7 +45,14 @@ def begin(system: System, problem: Problem[Any]) -> Run[Any]:
     cursor = output.first_cursor(problem)
     problem, still = lax.stop_gradient((problem, point))
     peak, peak_error = (system.norm(parts) for parts in still.state)
-    code = first_code((~jnp.isfinite(peak + peak_error), Code.BAD_Y0), otherwise=jnp.int32(RUNNING))
+    given, code = _given(system, problem), jnp.int32(RUNNING)
+    if problem.mass:
+        code = first_code(
+            (is_inconsistent(system, problem, given, still.state), Code.INCONSISTENT),
+            otherwise=code,
+        )
+    size = system.norm(added(*given))
+    code = first_code((~jnp.isfinite(size), Code.BAD_Y0), otherwise=code)
     zero = jnp.zeros((), jnp.int32)
     return Run(
         point,
@@ -54,7 +65,7 @@ def begin(system: System, problem: Problem[Any]) -> Run[Any]:
         cursor=cursor,
         interpolated=zero if plan.interpolates else None,
         lookout=search.first_lookout(system, problem, still) if plan.event else None,
-        probe=probe.first_probe(system, problem, still.state),
+        probe=probe.first_probe(system, problem, given),
         watch=plan.passes.first_watch(system, still),
     )
 
@@ -157,6 +168,7 @@ def _code(
         (verdict.accept & verdict.arrived, Code.OK),
         (verdict.stuck & ~finite, Code.NOT_FINITE),
         (verdict.stuck, Code.STEP_UNDERFLOW),
+        (verdict.stiff, Code.STIFF),
         (run.attempts >= limit - 1, Code.MAX_STEPS),
         otherwise=run.code,
     )

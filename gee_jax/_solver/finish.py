@@ -55,6 +55,7 @@ def finish(system: System, problem: Problem[Any], run: Run[Any], records: Record
         last_steps=run.steps,
         last_attempts=run.attempts,
         last_evals=evals,
+        held_back=jnp.asarray(diagnosis.held_back),
         **dict(zip(("scale", "refinement", "dt_max"), diagnosis.settings)),
         advice=_advice(system, problem, run) if system.plan.advises else None,
     )

@@ -25,6 +25,10 @@ class Lanes(Protocol):
         """Whether each component of y should be an array of its own."""
 
     @property
+    def unrolls_matrices(self) -> bool:
+        """Whether a matrix should be factored entry by entry, and not by a library."""
+
+    @property
     def cpu(self) -> bool:
         """Whether they run where matrix products keep all digits, whatever precision is asked."""
 

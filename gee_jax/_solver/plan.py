@@ -33,6 +33,8 @@ class Plan:
         directions: For each event, the sign of the crossings that count, or 0 for both.
         advises: Whether the report holds `Advice`.
         repeats: Whether this solves again, for a derivative, what has been solved before.
+        hands_over: Whether a run ends once it looks stiff, for another solve to take over.
+        stands_by: Whether this is that other solve, which often no trajectory needs.
     """
 
     stepper: Stepper
@@ -50,6 +52,8 @@ class Plan:
     directions: tuple[int, ...] = ()
     advises: bool = False
     repeats: bool = False
+    hands_over: bool = False
+    stands_by: bool = False
 
     def __repr__(self) -> str:
         return f"Plan({self.stepper.name}, {type(self.controller).__name__})"

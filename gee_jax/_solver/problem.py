@@ -29,6 +29,19 @@ class Direction(NamedTuple):
     limit: Array
 
 
+class Mass(NamedTuple):
+    """matrix·y' = mixing·f, over the real and then the imaginary parts of y.
+
+    Attributes:
+        algebraic: Which rows of the matrix are zero. The others are independent.
+        mixing: None for the identity.
+    """
+
+    matrix: Array
+    algebraic: Array
+    mixing: Array | None
+
+
 class Problem(NamedTuple, Generic[Settings]):
     """A trajectory's inputs.
 
@@ -54,15 +67,16 @@ class Problem(NamedTuple, Generic[Settings]):
     saves: Array | None = None
     effort: Array | None = None
     probe: Direction | None = None
+    mass: Mass | None = None
 
     def true_time(self, elapsed: Array) -> Array:
         """The time t after `elapsed`."""
         return self.t0 + self.direction * elapsed
 
-    def within_span(self, t: Array) -> Array:
-        """A true time, kept from rounding out of the span."""
+    def time_in_span(self, elapsed: Array) -> Array:
+        """The same, kept from rounding out of the span."""
         low, high = jnp.minimum(self.t0, self.t1), jnp.maximum(self.t0, self.t1)
-        return clipped(t, low, high)
+        return clipped(self.true_time(elapsed), low, high)
 
 
 def clipped(t: Array, low: Array, high: Array) -> Array:

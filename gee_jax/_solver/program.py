@@ -1,13 +1,15 @@
 """A user's function as a traced program, compared by what it computes."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+
+from gee_jax._solver.arrays import Tree, zeros_like
 
 # The spacing of numbers near 1 inside a float32 matrix product on an accelerator. By default that
 # is bfloat16 on a TPU and TF32 on a GPU; "high" means TF32, or three passes of bfloat16.
@@ -78,6 +80,28 @@ class Program:
 
     def __hash__(self) -> int:
         return self._hash
+
+
+def tangent(f: Program, function: Callable[[Tree], Any], x: Tree, v: Tree) -> tuple[Any, Any]:
+    """`jax.jvp`; or where f has only reverse derivatives, the transpose of their transpose."""
+    if "custom_vjp_call" not in f.primitives:
+        return jax.jvp(function, (x,), (v,))
+    result, pull = jax.vjp(function, x)
+    return result, jax.vjp(pull, zeros_like(result))[1]((v,))[0]
+
+
+@lru_cache(maxsize=64)
+def is_differentiable(f: Program) -> bool:
+    """Whether `tangent` can take f's derivative by y."""
+    if f.primitives <= _SMOOTH:
+        return True
+    t, *rest = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in f.jaxpr.in_avals)
+    y, params = rest[: len(f.outputs)], dict(zip(f.uses, rest[len(f.outputs) :]))
+    try:
+        jax.eval_shape(lambda t, y, p: tangent(f, lambda y: f(t, y, p), y, y), t, y, params)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
 
 
 def _spacing(dtype: Any) -> float:

@@ -70,6 +70,7 @@ class Report(NamedTuple):
         event: The event that ended the solve, or -1.
         steps, rejected, evals, passes: Totals over all passes.
         last_steps, last_attempts, last_evals: Counts of the last pass.
+        held_back: Those of its steps that stability limited.
         scale, refinement, dt_max: The last pass's settings; see `Tolerance`.
     """
 
@@ -82,6 +83,7 @@ class Report(NamedTuple):
     last_steps: Array
     last_attempts: Array
     last_evals: Array
+    held_back: Array
     scale: Array
     refinement: Array
     dt_max: Array

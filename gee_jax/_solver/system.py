@@ -19,8 +19,21 @@ from gee_jax._solver.unrolling import Listed, call_unrolled, entries_of, whole
 
 # The name of the `jit` around each of the user's functions, by which a back end can find them.
 MODEL_CALL = "gee_jax_model"
+# Likewise for long stretches of the solver's own arithmetic; and for a Jacobian, whose many
+# products with a known zero are to be taken as zero.
+SOLVER_CALL, JACOBIAN_CALL = "gee_jax_solver", "gee_jax_jacobian"
 # A stage's abscissa is a sum of rounded weights, and may miss 0 or 1 by this much.
 _ABSCISSA_ROUNDING = 1e-14
+
+
+def named_call(name: str, function: Callable[..., Any]) -> Any:
+    """The function under a `jit` of this name."""
+
+    def call(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    call.__name__ = name
+    return jax.jit(call)
 
 
 class System:
@@ -30,6 +43,8 @@ class System:
         self.plan = plan
         self.lanes = lanes
         self.dtype = plan.time_dtype
+        # What a stepper has traced for this system, and would trace again at each use.
+        self.traced: dict[Any, Any] = {}
         self._calls = {
             name: self._traced_once(program, name == "f") for name, program in plan.programs.items()
         }
@@ -50,8 +65,7 @@ class System:
                 return [jnp.asarray(entry) for leaf in results for entry in entries_of(leaf)]
             return [jnp.asarray(whole(leaf)) for leaf in results]
 
-        call.__name__ = MODEL_CALL
-        return jax.jit(call)
+        return named_call(MODEL_CALL, call)
 
     def split(self, leaves: Arrays) -> Arrays:
         """Parts from leaves. A single number stands for all components of its leaf."""
@@ -87,10 +101,10 @@ class System:
         """The true time at a fraction of a step."""
         if not self.plan.f.reads_time:
             return problem.t0
-        t = problem.true_time(interval.start + fraction * interval.size)
+        elapsed = interval.start + fraction * interval.size
         if not -_ABSCISSA_ROUNDING <= fraction <= 1 + _ABSCISSA_ROUNDING:
-            return t
-        t = problem.within_span(t)
+            return problem.true_time(elapsed)
+        t = problem.time_in_span(elapsed)
         return t if interval.window is None else clipped(t, *interval.window)
 
     def slope(self, problem: Problem[Any], t: Array, y: Arrays) -> Arrays:
@@ -99,14 +113,14 @@ class System:
 
     def gaps(self, problem: Problem[Any], elapsed: Array, y: Arrays) -> Array:
         """The value of each event function."""
-        t = problem.within_span(problem.true_time(elapsed))
+        t = problem.time_in_span(elapsed)
         return jnp.stack(self._calls["event"](t, y, problem.params))
 
     def observe(self, problem: Problem[Any], elapsed: Array, state: Sample) -> Sample:
         """What is saved of a state: its leaves, or what `save_fn` makes of them."""
         if not self.plan.save_fn:
             return Sample(*map(self.merge, state))
-        t = problem.within_span(problem.true_time(elapsed))
+        t = problem.time_in_span(elapsed)
         plain, corrected = (
             self._calls["save_fn"](t, y, problem.params) for y in (state.ys, added(*state))
         )

@@ -14,7 +14,7 @@ from gee_jax._solver.arrays import Array, Arrays
 from gee_jax._solver.fingerprint import bind
 from gee_jax._solver.program import Program, interpret
 
-_REARRANGING = frozenset(
+REARRANGING = frozenset(
     "broadcast_in_dim concatenate reshape rev slice split squeeze stack transpose unstack".split()  # noqa: SIM905
 )
 # Arrays of more entries than this are left whole.
@@ -48,7 +48,7 @@ def call_unrolled(program: Program, t: Array, leaves: Sequence[Any], params: Arr
 
 def _apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
     name, avals = eqn.primitive.name, [v.aval for v in (*eqn.invars, *eqn.outvars)]
-    apart = name in _REARRANGING and all(0 < aval.size <= _MOST_ENTRIES for aval in avals)
+    apart = name in REARRANGING and all(0 < aval.size <= _MOST_ENTRIES for aval in avals)
     if not (apart and all(isinstance(x, Listed) or not jnp.ndim(x) for x in operands)):
         return bind(eqn, *map(whole, operands))
     # The same rearrangement of the entries' places says where each one goes.
@@ -57,11 +57,12 @@ def _apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
     for x, aval in zip(operands, avals):
         places.append(len(entries) + np.arange(aval.size).reshape(aval.shape))
         entries += [jnp.asarray(entry, aval.dtype) for entry in entries_of(x)]
-    moved = _rearranged(name, eqn.params, avals[-1].shape, *places)
+    moved = rearranged(name, eqn.params, avals[-1].shape, *places)
     return [Listed([entries[i] for i in each.flat], each.shape) for each in moved]
 
 
-def _rearranged(name: str, params: Any, shape: tuple[int, ...], *xs: np.ndarray) -> list[Any]:
+def rearranged(name: str, params: Any, shape: tuple[int, ...], *xs: np.ndarray) -> list[Any]:
+    """The results of a `REARRANGING` operation, in NumPy. `shape` is that of the last."""
     x = xs[0]
     if name == "broadcast_in_dim":
         sizes = dict(zip(params["broadcast_dimensions"], x.shape))

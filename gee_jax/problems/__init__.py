@@ -1,18 +1,21 @@
-"""Test problems: the paper's, DETEST, and some classics.
+"""Test problems: the paper's, DETEST, stiff ones, and some classics.
 
-`PAPER` and `DETEST` are tuples of `Problem`. DETEST lacks C5, the five outer planets, whose
-constants were not checked against the source.
+`PAPER`, `DETEST` and `STIFF` are tuples of `Problem`. DETEST lacks C5, the five outer planets,
+whose constants were not checked against the source.
 """
 
 from gee_jax._files import suggestion as _suggestion
+from gee_jax.problems._biology import BIOLOGY as _BIOLOGY
 from gee_jax.problems._classic import CLASSIC as _CLASSIC
 from gee_jax.problems._detest import DETEST
 from gee_jax.problems._paper import PAPER
 from gee_jax.problems._problem import Problem
+from gee_jax.problems._stiff import STIFF_CLASSICS as _STIFF_CLASSICS
 
-__all__ = ["DETEST", "PAPER", "Problem", "get_problem", "list_problems"]
+__all__ = ["DETEST", "PAPER", "STIFF", "Problem", "get_problem", "list_problems"]
 
-_BY_NAME = {problem.name: problem for problem in (*_CLASSIC, *PAPER, *DETEST)}
+STIFF = (*_STIFF_CLASSICS, *_BIOLOGY)
+_BY_NAME = {problem.name: problem for problem in (*_CLASSIC, *PAPER, *DETEST, *STIFF)}
 
 
 def list_problems() -> list[str]:

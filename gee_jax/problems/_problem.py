@@ -15,6 +15,7 @@ class Problem:
         args: Named parameters, or None.
         exact: The solution for this y0 and these args, at a NumPy array of times, with the
             components last. None where there is no closed form.
+        source: Where it was published, for the stiff ones.
     """
 
     name: str
@@ -23,9 +24,12 @@ class Problem:
     y0: np.ndarray
     args: dict[str, float] | None = None
     exact: Callable[[Any], np.ndarray] | None = None
+    source: str = ""
 
 
-def problem(name: str, f: Any, t1: float, y0: Any, args: Any = None, exact: Any = None) -> Problem:
+def problem(
+    name: str, f: Any, t1: float, y0: Any, args: Any = None, exact: Any = None, source: str = ""
+) -> Problem:
     """A problem that starts at t = 0, where `exact` returns a list of components."""
 
     def stacked(t: Any) -> np.ndarray:
@@ -33,4 +37,4 @@ def problem(name: str, f: Any, t1: float, y0: Any, args: Any = None, exact: Any 
 
     start = np.array(y0, float)
     start.flags.writeable = False
-    return Problem(name, f, (0.0, float(t1)), start, args, stacked if exact else None)
+    return Problem(name, f, (0.0, float(t1)), start, args, stacked if exact else None, source)

@@ -12,7 +12,7 @@ import numpy as np
 from gee_jax._api.failure import raise_if_failed
 from gee_jax._api.inputs import problem_of
 from gee_jax._api.options import FixedStep
-from gee_jax._api.request import Spec, make_request
+from gee_jax._api.request import Call, Spec, make_request
 from gee_jax._api.solution import Solution, Stats
 from gee_jax._api.values import Values
 from gee_jax._methods.catalogue import DEFAULT_METHOD
@@ -101,21 +101,9 @@ def solve_on_grid(
         raise TypeError(f"steps is {steps!r:.60}. This strategy needs equal steps: give FixedStep.")
     if not (save_at is None or (isinstance(save_at, str) and save_at == "steps")):
         raise ValueError(f'save_at is {save_at!r:.60}. This strategy takes None or "steps".')
-    unused: dict[str, Any] = dict.fromkeys(("save_fn", "error0", "event", "max_steps"))
     f, t_span, y0, args = problem
-    spec, values, *_ = make_request(
-        f,
-        t_span,
-        y0,
-        args,
-        None,
-        method=DEFAULT_METHOD,
-        steps=steps,
-        save_at="steps",
-        dense=False,
-        backend="xla",
-        **unused,
-    )
+    call = Call(DEFAULT_METHOD, steps, "steps", backend="xla")
+    spec, values, *_ = make_request(f, t_span, y0, args, None, call)
     if not isinstance(steps.n, int) and any(
         isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((values.span, values.control))
     ):

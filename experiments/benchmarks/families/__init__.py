@@ -25,6 +25,21 @@ from .smooth import (
     pulsing_rate,
     spiral,
 )
+from .stiff import (
+    algebraic_circle,
+    dense_stiff_relaxation,
+    fast_exchange,
+    fast_spiral_seed,
+    ignition,
+    late_stiffness,
+    ripple,
+    slaved_square,
+    stiff_gradient,
+    stiff_relaxation,
+    stiff_spring,
+    stiff_threshold,
+    tipping,
+)
 
 TUNED = [
     *(spiral, dense_spiral, pulsing_rate, forced_oscillator, near_a_pole, logistic_seed, regrowth),
@@ -32,7 +47,18 @@ TUNED = [
     *(hopf_seed, saddle_seed, leaving_an_equilibrium, slow_start, orbit, bump, dense_chirp),
     *(saturation, close_roots, fast_event, resting_oscillator_gradient),
     *(epidemic, rising_swings),
+    *(stiff_relaxation, dense_stiff_relaxation, slaved_square, ignition, tipping, ripple),
+    *(fast_spiral_seed, late_stiffness, algebraic_circle, stiff_gradient),
 ]
 
 # No rule or constant of the solver was changed for the sake of these.
-HELD_OUT = [chain, dense_beats, rectified, thrown_to_a_ceiling, capacity_gradient]
+HELD_OUT = [
+    chain,
+    dense_beats,
+    rectified,
+    thrown_to_a_ceiling,
+    capacity_gradient,
+    stiff_spring,
+    fast_exchange,
+    stiff_threshold,
+]

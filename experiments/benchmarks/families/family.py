@@ -21,6 +21,7 @@ class Family:
         event, event_time: An event function, and its first root; infinite where there is none.
         gradient: That of y(1)'s first component by the args, as columns.
         rough: Whether f has a kink or a jump that is not listed in `stops`.
+        method, mass: Those of `solve`, where the default method will not do.
     """
 
     f: Callable[..., Any]
@@ -33,6 +34,8 @@ class Family:
     gradient: tuple[np.ndarray, ...] | None = None
     dense: bool = False
     rough: bool = False
+    method: str | None = None
+    mass: np.ndarray | None = None
 
 
 def columns(random: Random, n: int, *ranges: tuple[float, float]) -> list[np.ndarray]:

@@ -122,7 +122,7 @@ class Emitter:
     def _apply(self, rule: Rule, op: Op, operands: list[Operand]) -> Sequence[Operand]:
         if op.outputs and not op.bodies and not any(node.size for node in op.outputs):
             return [Unrolled.of([], node.dtype, node.shape) for node in op.outputs]
-        self.code.contracts = not op.in_model
+        self.code.contracts, self.code.drops_zeros = not op.in_model, op.drops_zeros
         results = rule.write(self, op, *operands)
         return results if isinstance(results, list) else [results]
 
@@ -143,7 +143,7 @@ class Emitter:
                 return Unrolled.of(list(map(compute, *columns)), dtype, shape)
 
         def later(*numbers: Number) -> Number:
-            self.code.contracts = not op.in_model
+            self.code.contracts, self.code.drops_zeros = not op.in_model, op.drops_zeros
             return compute(*numbers)
 
         return self.fusion.defer(dtype, shape, operands, later)

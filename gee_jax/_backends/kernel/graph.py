@@ -12,7 +12,7 @@ from jax.extend import core
 from gee_jax._backends.kernel.codegen.memory import REGISTER_SIZE
 from gee_jax._backends.kernel.rules.expansions import expansion
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._solver.system import MODEL_CALL
+from gee_jax._solver.system import JACOBIAN_CALL, MODEL_CALL, SOLVER_CALL
 
 # Operations that only pass their operands on, as far as the numbers go.
 _IDENTITIES = frozenset(
@@ -24,6 +24,7 @@ _UNLESS_IDLE = frozenset(["broadcast_in_dim", "convert_element_type", "reshape"]
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "eval_jaxpr": "call_jaxpr"} | dict.fromkeys(
     ["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
 )
+_FUNCTIONS = (MODEL_CALL, SOLVER_CALL, JACOBIAN_CALL)
 # These move entries about, which takes no instructions.
 _FREE = frozenset(
     """broadcast_in_dim concatenate iota pad reshape rev slice split squeeze stack transpose
@@ -31,10 +32,14 @@ _FREE = frozenset(
 )
 # A user's function of more instructions than this is called, and not written out at each stage.
 _INLINE_COST = 48
+# Likewise for the solver's own, whose operands would have to pass through memory.
+_SOLVER_INLINE_COST = 150
 # Within such a function, arrays up to this size are written out, so that its indexing vanishes.
 _MODEL_UNROLLING = 128
 # But not if that makes more instructions than LLVM compiles in about a tenth of a second.
 _MODEL_UNROLLED_COST = 3000
+# Most of a sparse Jacobian's operations vanish once it is written out, so it may have this many.
+_JACOBIAN_UNROLLED_COST = 60_000
 
 
 class Node:
@@ -59,6 +64,7 @@ class Op:
         bodies: A loop's condition and body, the branches of a choice, or a called function.
         in_model: Whether the user wrote it. Then it is rounded exactly as it stands.
         unrolling: The largest array on which it is written out entry by entry.
+        drops_zeros: Whether a known zero times anything is zero, even times infinity.
     """
 
     name: str
@@ -68,6 +74,7 @@ class Op:
     bodies: Sequence["Graph"] = ()
     in_model: bool = False
     unrolling: int = REGISTER_SIZE
+    drops_zeros: bool = False
 
 
 @dataclasses.dataclass(eq=False)
@@ -131,9 +138,12 @@ class _Flattener:
         name, params, bodies = eqn.primitive.name, eqn.params, []
         if name in _IDENTITIES or (name in _UNLESS_IDLE and _changes_nothing(eqn)):
             return inputs
-        if name == "jit" and params["name"] == MODEL_CALL and not in_model:
-            if not (model := self.model(params["jaxpr"])):
-                return self.inline(params["jaxpr"], inputs, ops, in_model=True)
+        if name == "jit" and params["name"] in _FUNCTIONS and not in_model:
+            if not (model := self.model(params["jaxpr"], params["name"])):
+                first = len(ops)
+                results = self.inline(params["jaxpr"], inputs, ops, params["name"] != SOLVER_CALL)
+                _write_out(ops[first:], params["name"], inlined=True)
+                return results
             name, bodies = "call", [model]
         elif _CALLS.get(name) in params:
             return self.inline(params[_CALLS[name]], inputs, ops, in_model)
@@ -158,14 +168,15 @@ class _Flattener:
         body.inputs[:0] = map(Node, of_condition)
         return [condition, body]
 
-    def model(self, jaxpr: Any) -> Graph | None:
-        """One of the user's functions, or of their derivatives, if it is to be called."""
+    def model(self, jaxpr: Any, kind: str) -> Graph | None:
+        """One of the `_FUNCTIONS`, or of their derivatives, if it is to be called."""
         if jaxpr not in self.models:
-            graph = self.graph(jaxpr, in_model=True)
-            work, large = cost(graph.ops), any(n.size > REGISTER_SIZE for n in graph.outputs)
-            if work <= _MODEL_UNROLLED_COST:
-                _unroll(graph)
-            self.models[jaxpr] = graph if large or work > _INLINE_COST else None
+            graph = self.graph(jaxpr, in_model=kind != SOLVER_CALL)
+            work = cost(graph.ops)
+            large = kind == MODEL_CALL and any(n.size > REGISTER_SIZE for n in graph.outputs)
+            _write_out(graph.ops, kind, inlined=False)
+            most = _INLINE_COST if kind == MODEL_CALL else _SOLVER_INLINE_COST
+            self.models[jaxpr] = graph if large or work > most else None
         return self.models[jaxpr]
 
 
@@ -175,8 +186,17 @@ def _changes_nothing(eqn: Any) -> bool:
     return same and eqn.params.get("dimensions") is None
 
 
-def _unroll(graph: Graph) -> None:
-    for op in graph.ops:
-        op.unrolling = _MODEL_UNROLLING
+def _write_out(ops: Sequence[Op], kind: str, inlined: bool) -> None:
+    """Have a function's arrays written out entry by entry, where that pays."""
+    if kind == MODEL_CALL:
+        if not inlined and cost(ops) <= _MODEL_UNROLLED_COST:
+            _unroll(ops, _MODEL_UNROLLING, drops_zeros=False)
+    elif kind == SOLVER_CALL or cost(ops) <= _JACOBIAN_UNROLLED_COST:
+        _unroll(ops, _JACOBIAN_UNROLLED_COST, drops_zeros=kind == JACOBIAN_CALL)
+
+
+def _unroll(ops: Sequence[Op], size: int, drops_zeros: bool) -> None:
+    for op in ops:
+        op.unrolling, op.drops_zeros = size, drops_zeros
         for body in op.bodies:
-            _unroll(body)
+            _unroll(body.ops, size, drops_zeros)

@@ -22,6 +22,8 @@ _MATRIX_SIZE = 1024
 _TILE_BYTES = {True: 1 << 25, False: 1 << 31}
 # A step holds about this many arrays like the state for each call of f.
 _COPIES = 4
+# A stiff step holds this many like its matrix: the Jacobian, the matrix, and each one's factors.
+_MATRIX_COPIES = 6
 # A gradient keeps about this many checkpoints, each of this many states and this much besides.
 _CHECKPOINTS, _CHECKPOINT_STATES, _CHECKPOINT_BYTES = 50, 8, 100
 # A shared input up to this size gets a cotangent in each lane, to be summed once at the end.
@@ -44,6 +46,8 @@ def tile_for(
     matrices = multiplies and shared >= _MATRIX_SIZE
     stages = 1 if cpu else plan.stepper.costs.step
     each = bytes_of(output_shapes(plan)) + _COPIES * stages * state_bytes
+    if structure := plan.stepper.costs.structure:
+        each += _MATRIX_COPIES * structure.size**2 * plan.time_dtype.itemsize
     if operation.mirrors() and not cpu:
         each += _CHECKPOINTS * (_CHECKPOINT_STATES * state_bytes + _CHECKPOINT_BYTES)
     width = _TILE_BYTES[cpu] // each

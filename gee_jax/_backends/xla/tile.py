@@ -42,6 +42,10 @@ class Single(OneLane):
     unchecked_steps: int = 1
     width: int = 1
 
+    @property
+    def unrolls_matrices(self) -> bool:
+        return self.splits_state
+
     def keep(self, value: Array) -> Array:
         """A fence against XLA's CPU fusion.
 

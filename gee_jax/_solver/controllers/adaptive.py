@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,9 +17,10 @@ from gee_jax._solver.arrays import (
     select,
     with_derivative_of,
 )
-from gee_jax._solver.controllers import causes, powers, resolution
+from gee_jax._solver.controllers import causes, powers, resolution, stiffness
 from gee_jax._solver.controllers.chatter import Chatter, listened, no_chatter
 from gee_jax._solver.controllers.first_step import first_step, first_step_evals
+from gee_jax._solver.controllers.fixed import Fixed
 from gee_jax._solver.controllers.protocol import Diagnosis, Verdict
 from gee_jax._solver.controllers.tolerance import (
     Tolerance,
@@ -29,8 +31,8 @@ from gee_jax._solver.controllers.tolerance import (
     time_tick,
 )
 from gee_jax._solver.problem import Interval, Problem
-from gee_jax._solver.run import Point, Run
-from gee_jax._solver.steppers.protocol import Trial
+from gee_jax._solver.run import LARGE_SHARE, Point, Run
+from gee_jax._solver.steppers.protocol import Trial, signals_of
 from gee_jax._solver.system import System
 
 # The next step aims a little under the tolerance, since a rejection wastes a whole step.
@@ -71,6 +73,8 @@ class History(NamedTuple):
         time_rounding: The most that the rounding of t has moved y, in tolerances.
         blind_growth: Whether a component has grown from below `atol` with no correct digit.
         leeways: See `resolution.leeways_of`.
+        lost_time: For how long ε has been as large as y. Only an implicit stepper has it.
+        log_step: log₂ of the last accepted step. Likewise.
     """
 
     dt: Array
@@ -82,6 +86,9 @@ class History(NamedTuple):
     blind_growth: Array
     chatter: Chatter
     leeways: Arrays
+    stiffness: stiffness.Stiffness
+    lost_time: Array | None
+    log_step: Array | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +109,9 @@ class Adaptive:
             jnp.array(False),
             no_chatter(zero),
             [jnp.ones_like(y.real) for y in point.state.ys],
+            stiffness.no_stiffness(),
+            lost_time=zero if system.plan.stepper.implicit else None,
+            log_step=zero - jnp.inf if system.plan.stepper.implicit else None,
         )
 
     def propose(self, problem: Problem[Tolerance], run: Run[History]) -> Interval:
@@ -119,19 +129,9 @@ class Adaptive:
         interval: Interval,
         trial: Trial,
     ) -> Array:
-        state = run.point.state
-        allowed = allowances(system, problem.control, _sizes(state.ys, trial.state.ys))
-        units = [system.lanes.keep(1 / a) for a in allowed]
-
-        def weighed(parts: Arrays) -> Array:
-            return system.norm(
-                [lax.abs(x) * u if jnp.iscomplexobj(x) else x * u for x, u in zip(parts, units)]
-            )
-
-        error, limits = (
-            weighed(trial.signal),
-            _scale_free_error(system, problem, run, interval, trial),
-        )
+        state, weighed = run.point.state, _weighing(system, problem, run, trial)
+        error = weighed(signals_of(trial, state))
+        limits = _scale_free_error(system, problem, run, interval, trial)
         if system.plan.stepper.signal_ignores_error:
             rough = (interval.start < run.memory.rough_until) & (
                 interval.size > _ROUGH_FLOOR * shortest_step(problem, interval.end)
@@ -153,7 +153,8 @@ class Adaptive:
     ) -> Verdict[History]:
         past, accept, floor = run.memory, error <= 1, shortest_step(problem, interval.end)
         log_error = powers.log2(error)
-        factor = _step_factor(system, past, accept, log_error)
+        log_step = None if past.log_step is None else powers.log2(interval.size)
+        factor = _step_factor(system, past, accept, log_error, log_step)
         dt = interval.size * factor
         # A step cut short by a stop says nothing against the longer one.
         dt = jnp.where(factor >= 1, at_least(dt, past.dt), dt)
@@ -166,6 +167,13 @@ class Adaptive:
         chatter, stalled = listened(
             past.chatter, run.attempts, rough, interval.start, problem.span, system.plan.max_steps
         )
+        held = past.stiffness
+        if trial.stirring is not None:
+            weighed, edge = (
+                _weighing(system, problem, run, trial),
+                system.plan.stepper.stability_interval,
+            )
+            held = stiffness.noted(held, weighed(trial.signal), weighed(trial.stirring), edge)
         memory = History(
             dt=_bounded(problem, dt, floor),
             log_error=jnp.where(accept, jnp.maximum(log_error, _LEAST_LOG_ERROR), past.log_error),
@@ -176,48 +184,42 @@ class Adaptive:
             blind_growth=past.blind_growth | (accept & blind),
             chatter=chatter,
             leeways=select(run.steps == 0, resolution.leeways_of(trial.slope), past.leeways),
+            stiffness=held,
+            lost_time=_lost_time(system, run, jnp.where(accept, interval.size, 0)),
+            log_step=select(accept, log_step, past.log_step),
         )
         stuck = ~accept & (at_most(interval.size, past.dt) <= _FLOOR_SLACK * floor)
-        return Verdict(accept, ~accept, interval.end >= problem.span, stuck | stalled, memory)
+        leaves = system.plan.hands_over and stiffness.is_worth_leaving(
+            held, run.attempts, interval.size, problem.span - interval.end, system.plan.max_steps
+        )
+        arrived = interval.end >= problem.span
+        return Verdict(accept, ~accept, arrived, stuck | stalled, memory, leaves)
 
     def diagnose(self, system: System, problem: Problem[Tolerance], run: Run[History]) -> Diagnosis:
         tolerance = problem.control
         past = run.memory
-        signs = causes.Signs(past.dt, past.time_rounding, past.blind_growth, past.chatter.crawling)
+        signs = causes.Signs(
+            past.dt, past.time_rounding, past.blind_growth, past.chatter.crawling, past.lost_time
+        )
         code, evals = causes.diagnose(system, problem, run, signs)
         evals += first_step_evals(system) if tolerance.dt0 is None else 0
-        return Diagnosis(code, evals, (tolerance.scale, tolerance.refinement, tolerance.dt_max))
+        settings = (tolerance.scale, tolerance.refinement, tolerance.dt_max)
+        return Diagnosis(code, evals, settings, past.stiffness.held)
 
 
 @dataclasses.dataclass(frozen=True)
-class Repeated:
+class Repeated(Fixed):
     """The steps of an earlier adaptive solve, for the derivative of outputs tied to them."""
 
-    def start(self, system: System, problem: Problem[Tolerance], point: Point) -> None:
-        return None
-
-    def propose(self, problem: Problem[Tolerance], run: Run[None]) -> Interval:
-        assert problem.control.taken is not None
+    def propose(self, problem: Problem[Any], run: Run[None]) -> Interval:
         ahead = open_interval(problem, run.point.time)
         end = look_up(problem.control.taken, run.steps)
         return _ending(ahead, end, end >= ahead.end)
 
-    def measure(self, system: System, *_: Any) -> Array:
-        return jnp.zeros((), system.dtype)
+    def arrives(self, problem: Problem[Any], run: Run[None], interval: Interval) -> Array:
+        return interval.end >= problem.span
 
-    def judge(
-        self,
-        system: System,
-        problem: Problem[Tolerance],
-        run: Run[None],
-        interval: Interval,
-        trial: Trial,
-        error: Array,
-    ) -> Verdict[None]:
-        finite = error <= 1
-        return Verdict(finite, jnp.array(False), interval.end >= problem.span, ~finite, None)
-
-    def diagnose(self, system: System, problem: Problem[Tolerance], run: Run[None]) -> Diagnosis:
+    def diagnose(self, system: System, problem: Problem[Any], run: Run[None]) -> Diagnosis:
         zero = jnp.zeros((), system.dtype)
         return Diagnosis(run.code, jnp.int32(0), (zero, zero, zero))
 
@@ -228,12 +230,32 @@ def _ending(ahead: Interval, end: Array, lands: Array) -> Interval:
     return ahead._replace(end=end, size=end - ahead.start)
 
 
+def _lost_time(system: System, run: Run[History], taken: Array) -> Array | None:
+    if run.memory.lost_time is None:
+        return None
+    lost = system.norm(lax.stop_gradient(run.point.state.errors)) > LARGE_SHARE * run.peak
+    return run.memory.lost_time + jnp.where(lost, taken, 0)
+
+
+def _weighing(
+    system: System, problem: Problem[Tolerance], run: Run[History], trial: Trial
+) -> Callable[[Arrays], Array]:
+    """The norm in this step's tolerances."""
+    allowed = allowances(system, problem.control, _sizes(run.point.state.ys, trial.state.ys))
+    units = [system.lanes.keep(1 / a) for a in allowed]
+    return lambda parts: system.norm(
+        [lax.abs(x) * u if jnp.iscomplexobj(x) else x * u for x, u in zip(parts, units)]
+    )
+
+
 def _scale_free_error(
     system: System, problem: Problem[Tolerance], run: Run[History], interval: Interval, trial: Trial
 ) -> Array:
     error = resolution.growth_error(system, problem, interval, trial, run.memory.leeways)
     if system.plan.event:
         error = at_least(error, resolution.gap_error(system, problem, run, interval, trial))
+    if trial.strain is not None:
+        error = at_least(error, trial.strain)
     # They only ask for steps, and never fail a solve for want of shorter ones.
     return jnp.where(interval.size > _ROUGH_FLOOR * problem.control.dt_min, error, 0)
 
@@ -246,11 +268,18 @@ def _bounded(problem: Problem[Tolerance], dt: Array, floor: Array) -> Array:
     return at_least(at_most(dt, problem.control.dt_max), floor)
 
 
-def _step_factor(system: System, past: History, accept: Array, log_error: Array) -> Array:
+def _step_factor(
+    system: System, past: History, accept: Array, log_error: Array, log_step: Array | None
+) -> Array:
     """safety·error^(−0.85/k)·(previous error)^(0.2/k); after a rejection, safety·error^(−1/k)."""
     order = system.plan.stepper.signal_model.order
     smoothed = _PROPORTIONAL_GAIN * past.log_error - _INTEGRAL_GAIN * log_error
     log_factor = math.log2(_SAFETY) + jnp.where(accept, smoothed, -log_error) * (1 / order)
+    if log_step is not None and past.log_step is not None:
+        # Gustafsson's prediction, for steps that must keep shrinking, as before a front. Without it
+        # every other one is rejected (Hairer and Wanner, Solving ODEs II, section IV.8).
+        trend = log_step - past.log_step + (past.log_error - 2 * log_error) * (1 / order)
+        log_factor = at_most(log_factor, jnp.where(accept, math.log2(_SAFETY) + trend, jnp.inf))
     most = jnp.where(past.may_grow, math.log2(_MOST_GROWTH), 0)
     return powers.exp2(at_most(at_least(log_factor, math.log2(_MOST_SHRINKING)), most))
 

@@ -21,6 +21,8 @@ _MANY_STEPS = 200
 _STIFF_SHARE = 0.3
 # Where y has decayed, its differences are taken at no less than this share of its peak.
 _LEAST_SIZE = 1e-6
+# At a sharp front, a small error in time makes ε as large as y, but for less than this share of it.
+_BRIEF = 0.01
 # Euler steps that each shrink by this factor stay on a switch that draws y in from both sides. Over
 # the early ones they shrink 70-fold, and so do the changes of a smooth f.
 _EULER_SHRINKING, _EARLY_STEPS, _LATE_STEPS = 0.9, 40, 24
@@ -33,6 +35,7 @@ class Signs(NamedTuple):
     time_rounding: Array
     blind_growth: Array
     crawling: Array
+    lost_time: Array | None
 
 
 def diagnose(
@@ -43,11 +46,19 @@ def diagnose(
     tolerance, done = problem.control, succeeded(run.code)
     exhausted = run.code == int(Code.MAX_STEPS)
     lost = run.peak_error - LARGE_SHARE * run.peak > largest(tolerance.atol, system.dtype)
+    if signs.lost_time is not None:
+        still = system.norm(run.point.state.errors) > LARGE_SHARE * run.peak
+        lost &= still | (signs.lost_time > _BRIEF * run.point.time)
     # At the edge of stability y itself may blow up, while y + ε stays on course.
     derailed = lost & ~done & (run.steps > _MANY_STEPS)
     suspect = (exhausted & ~lost) | derailed
+    if system.plan.hands_over:
+        suspect |= underflowed | (run.code == int(Code.NOT_FINITE))
     typical = jnp.where(lost, run.point.time / run.steps.astype(system.dtype), dt)
-    stiff = system.if_any(suspect, lambda: _looks_stiff(system, problem, run, typical), suspect)
+    if system.plan.stepper.implicit:
+        suspect = stiff = jnp.array(False)
+    else:
+        stiff = system.if_any(suspect, lambda: _looks_stiff(system, problem, run, typical), suspect)
     sliding = system.if_any(exhausted, lambda: _slides(system, problem, run, dt), exhausted)
     exploded = ((done | exhausted) & lost) | underflowed | (run.code == int(Code.NOT_FINITE))
     code = first_code(
@@ -80,7 +91,7 @@ def _below_rounding(system: System, problem: Problem[Tolerance], run: Run[Any]) 
 
 def _slides(system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array) -> Array:
     """Whether y is caught on a jump of f, where f keeps changing however short the steps are."""
-    t, zero = problem.within_span(problem.true_time(run.point.time)), jnp.zeros_like(dt)
+    t, zero = problem.time_in_span(run.point.time), jnp.zeros_like(dt)
 
     def euler_step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         y, before, size, early, late = carry
@@ -100,7 +111,7 @@ def _slides(system: System, problem: Problem[Tolerance], run: Run[Any], dt: Arra
 
 def _looks_stiff(system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array) -> Array:
     """Whether the step sits near the edge of stability for the Jacobian's dominant eigenvalue."""
-    y, t = added(*run.point.state), problem.within_span(problem.true_time(run.point.time))
+    y, t = added(*run.point.state), problem.time_in_span(run.point.time)
     size = jnp.maximum(norm(y, system.dtype), _LEAST_SIZE * (run.peak - run.peak_error))
     nudge, base = system.plan.resolution**0.5 * size, system.slope(problem, t, y)
 

@@ -62,7 +62,13 @@ class Fixed:
         error: Array,
     ) -> Verdict[None]:
         finite = error <= 1
-        return Verdict(finite, jnp.array(False), run.steps + 1 >= problem.control.n, ~finite, None)
+        return Verdict(
+            finite, jnp.array(False), self.arrives(problem, run, interval), ~finite, None
+        )
+
+    def arrives(self, problem: Problem[Spacing], run: Run[None], interval: Interval) -> Array:
+        """Whether this step is the last."""
+        return run.steps + 1 >= problem.control.n
 
     def diagnose(self, system: System, problem: Problem[Spacing], run: Run[None]) -> Diagnosis:
         done, zero = succeeded(run.code), jnp.zeros((), system.dtype)
@@ -73,6 +79,9 @@ class Fixed:
             (done & (run.peak_error > LARGE_SHARE * run.peak), Code.LARGE_ERROR),
             otherwise=run.code,
         )
+        if system.plan.hands_over:
+            unstable = (code == int(Code.LARGE_ERROR)) | (code == int(Code.NOT_FINITE))
+            code = first_code((unstable, Code.STIFF), otherwise=code)
         return Diagnosis(code, jnp.int32(0), (zero, zero, zero))
 
 

@@ -2,6 +2,9 @@
 
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+from jax.typing import ArrayLike
+
 from gee_jax._solver.arrays import Array
 from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.run import Memory, Point, Run
@@ -18,6 +21,7 @@ class Verdict(NamedTuple, Generic[Memory]):
         accept, reject: Whether it stands, and whether it counts as rejected.
         arrived: Whether it is the last, if it stands.
         stuck: Whether it failed, and no other can be tried.
+        stiff: Whether the run ends here, for a stiff method to take over.
     """
 
     accept: Array
@@ -25,6 +29,7 @@ class Verdict(NamedTuple, Generic[Memory]):
     arrived: Array
     stuck: Array
     memory: Memory
+    stiff: ArrayLike = False
 
 
 class Diagnosis(NamedTuple):
@@ -33,11 +38,13 @@ class Diagnosis(NamedTuple):
     Attributes:
         evals: The calls of f that the controller made itself.
         settings: The pass's scale, refinement and dt_max; zeros if there are none.
+        held_back: The steps that stability limited.
     """
 
     code: Array
     evals: Array
     settings: tuple[Array, Array, Array]
+    held_back: ArrayLike = np.int32(0)
 
 
 class Controller(Protocol[Settings, Memory]):

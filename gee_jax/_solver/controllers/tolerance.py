@@ -86,7 +86,7 @@ def time_tick(problem: Problem[Any]) -> Array:
 def shortest_step(problem: Problem[Tolerance], start: Array) -> Array:
     """Below this, a step is forbidden, or no longer moves the time reliably."""
     eps = jnp.finfo(start.dtype).eps
-    least = jnp.maximum(problem.control.dt_min, eps**2 * problem.span)
+    least = jnp.maximum(problem.control.dt_min, eps**3 * problem.span)
     return at_least(_FEWEST_TICKS * eps * start, least)
 
 

@@ -28,6 +28,7 @@ from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Outputs, output_shapes
 from gee_jax._solver.system import System
+from gee_jax._status import Code
 
 # A derivative may take this many times `max_steps`, or this many steps, as y at rest needs so few.
 _PROBE_STEPS, _FEWEST_PROBE_STEPS = 4, 100_000
@@ -146,7 +147,11 @@ class Solve(Operation):
         plan, problem, verified = self.plan, self.problem(x), self.plan.passes != SinglePass()
         adaptive, tied = plan.controller == Adaptive(), bool(plan.slots)
         wanted = self.problem(perturbed)
-        probes = adaptive and any([*wanted.y0, *wanted.params]) and probe.can_probe(plan.f)
+        probes = (
+            adaptive
+            and any([*wanted.y0, *wanted.params, *(wanted.mass or ())])
+            and probe.can_probe(plan.f)
+        )
         if probes and not problem.probe:
             problem = problem._replace(probe=probe.direction(problem, wanted, plan.max_steps))
         # The solve itself needs the probe to learn how tight to be, or if its steps are outputs.
@@ -168,6 +173,9 @@ def _repetition(plan: Plan, problem: Problem[Any], outputs: Outputs) -> tuple[Pl
     """How to solve once more what gave these outputs, for a whole batch."""
     report, steps, control = outputs.report, outputs.records.steps, problem.control
     problem = problem._replace(effort=report.last_attempts)
+    if plan.hands_over:
+        fault = jnp.where(report.code == int(Code.STIFF), report.code, problem.fault)
+        plan, problem = dataclasses.replace(plan, hands_over=False), problem._replace(fault=fault)
     if report.advice:
         plan = dataclasses.replace(plan, passes=SinglePass(), advises=False)
         control = control._replace(

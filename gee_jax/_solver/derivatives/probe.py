@@ -27,10 +27,10 @@ from gee_jax._solver.arrays import (
 )
 from gee_jax._solver.controllers.tolerance import Tolerance, relative_tolerance, shortest_step
 from gee_jax._solver.problem import Direction, Interval, Problem
-from gee_jax._solver.program import Program
+from gee_jax._solver.program import Program, is_differentiable, tangent
 from gee_jax._solver.results import Sample
 from gee_jax._solver.run import Probe, Run
-from gee_jax._solver.steppers.protocol import Trial
+from gee_jax._solver.steppers.protocol import Trial, signals_of
 from gee_jax._solver.system import System
 
 # A derivative is a little rougher than y. With this much more room it seldom limits a y in motion.
@@ -75,25 +75,9 @@ def direction(problem: Problem[Any], perturbed: Problem[Any], limit: int) -> Dir
     )
 
 
-def _tangent(f: Program, function: Callable[[Tree], Any], x: Tree, v: Tree) -> tuple[Any, Any]:
-    """`jax.jvp`; or where f has only reverse derivatives, the transpose of their transpose."""
-    if "custom_vjp_call" not in f.primitives:
-        return jax.jvp(function, (x,), (v,))
-    result, pull = jax.vjp(function, x)
-    return result, jax.vjp(pull, zeros_like(result))[1]((v,))[0]
-
-
 def can_probe(f: Program) -> bool:
     """False for a reverse rule that cannot itself be differentiated, as with a callback in it."""
-    if "custom_vjp_call" not in f.primitives:
-        return True
-    t, *rest = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in f.jaxpr.in_avals)
-    y, params = rest[: len(f.outputs)], dict(zip(f.uses, rest[len(f.outputs) :]))
-    try:
-        jax.eval_shape(lambda t, y, p: _tangent(f, lambda y: f(t, y, p), y, y), t, y, params)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True
+    return "custom_vjp_call" not in f.primitives or is_differentiable(f)
 
 
 def _perturbing(
@@ -108,7 +92,7 @@ def _perturbing(
         return function(problem._replace(params=params), inputs[0])
 
     own = {i: problem.params[i] for i in chosen}
-    return _tangent(system.plan.f, with_params, (x, own), (v, chosen))
+    return tangent(system.plan.f, with_params, (x, own), (v, chosen))
 
 
 def first_probe(system: System, problem: Problem[Any], state: Sample) -> Probe | None:
@@ -116,12 +100,10 @@ def first_probe(system: System, problem: Problem[Any], state: Sample) -> Probe |
     if problem.probe is None:
         return None
     given = [zeros_like(y) if v is None else v for y, v in zip(problem.y0, problem.probe.y0)]
-    tangent, zero = (
-        Sample(system.split(given), zeros_like(state.errors)),
-        jnp.zeros((), system.dtype),
-    )
+    along, zero = Sample(system.split(given), zeros_like(state.errors)), jnp.zeros((), system.dtype)
     start = partial(system.plan.stepper.start, system, interval=Interval(zero, zero, zero))
-    return Probe(tangent, _perturbing(system, problem, start, state, tangent)[1], zero, zero)
+    _, moved = _perturbing(system, problem, start, state, along)
+    return Probe(moved.state, moved.reused, zero, zero)
 
 
 def step(
@@ -134,39 +116,40 @@ def step(
         return system.plan.stepper.step(system, problem, *x, interval)._replace(coefficients=None)
 
     x, v = (run.point.state, run.point.reused), (run.probe.state, run.probe.reused)
-    trial, tangent = _perturbing(system, problem, stepped, x, v)
-    return trial, *_measured(system, *lax.stop_gradient((problem, run.probe, tangent, interval)))
+    trial, moved = _perturbing(system, problem, stepped, x, v)
+    return trial, *_measured(system, *lax.stop_gradient((problem, run.probe, moved, interval)))
 
 
 def _measured(
-    system: System, problem: Problem[Tolerance], probe: Probe, tangent: Trial, interval: Interval
+    system: System, problem: Problem[Tolerance], probe: Probe, moved: Trial, interval: Interval
 ) -> tuple[Probe, Array]:
     assert problem.probe is not None
     sizes = [abs(y).astype(system.dtype) for y in probe.state.ys]
     # A probe that starts from zero has only its increment for a size, unless that has blown up.
     sizes = [
         at_least(size, at_most(abs(d), scaled(interval.size, abs(k) + abs(b))).astype(size.dtype))
-        for size, d, k, b in zip(sizes, tangent.increment, tangent.slope, tangent.bend)
+        for size, d, k, b in zip(sizes, moved.increment, moved.slope, moved.bend)
     ]
     size, atol = largest(sizes, system.dtype), largest(problem.control.atol, system.dtype)
     rtol = relative_tolerance(problem.control, system.dtype)
     scale = _SLACK * problem.control.scale * problem.probe.scale
     scale = at_least(scale, _LEAST_ROUNDINGS * system.plan.resolution / rtol)
     allowed = [scale * (atol + rtol * at_least(x, _LEAST_SHARE * size)) for x in sizes]
-    error = system.norm([abs(x).astype(a.dtype) / a for x, a in zip(tangent.signal, allowed)])
-    missed = system.norm(tangent.state.errors) / (atol + rtol * size)
+    signals = signals_of(moved, probe.state)
+    error = system.norm([abs(x).astype(a.dtype) / a for x, a in zip(signals, allowed)])
+    missed = system.norm(moved.state.errors) / (atol + rtol * size)
     random = np.random.default_rng(0)
     jitter = at_least(_JITTER_ROUNDINGS * system.plan.resolution / (scale * rtol), _JITTER)
     jittered = [
         y + (scaled(jitter, a) * np.asarray(_pattern(random, y.shape), a.dtype)).astype(y.dtype)
-        for y, a in zip(tangent.state.ys, allowed)
+        for y, a in zip(moved.state.ys, allowed)
     ]
-    state, worst = tangent.state._replace(ys=jittered), at_least(probe.error, missed)
+    state, worst = moved.state._replace(ys=jittered), at_least(probe.error, missed)
     # A derivative that is infinite by nature, as of a root at zero, has no steps that suit it.
-    counts = problem.probe.active & jnp.isfinite(system.norm([*tangent.slope, *probe.state.ys]))
+    counts = problem.probe.active & jnp.isfinite(system.norm([*moved.slope, *probe.state.ys]))
     counts &= interval.size > _FLOOR * shortest_step(problem, interval.end)
     error = jnp.where(counts, jnp.nan_to_num(error, nan=jnp.inf), 0)
-    return Probe(state, tangent.reused, worst, at_least(probe.local, error)), error
+    return Probe(state, moved.reused, worst, at_least(probe.local, error)), error
 
 
 def advised_scale(probe: Probe) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from gee_jax._solver.arrays import Array, Arrays, added, scaled, select, with_derivative_of
+from gee_jax._solver.controllers.tolerance import Tolerance
 from gee_jax._solver.events.search import crossings, gaps_at, time_at
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Crossing, Piece, Sample
@@ -68,15 +69,26 @@ def first_root(system: System, problem: Problem[Any], run: Run[Any]) -> Root | N
     return select(crossed, system.if_any(crossed, bisect, edge)._replace(happened=crossed), edge)
 
 
-def _root_at_edge(system: System, problem: Problem[Any], run: Run[Any], piece: Piece) -> Root:
-    def heading(before: Arrays, after: Arrays) -> Array:
-        old, new = system.gaps(problem, piece.start, before), system.gaps(problem, piece.end, after)
-        return new + _EDGE_STEPS * (new - old)
+def _gaps_and_rises(
+    system: System, problem: Problem[Any], piece: Piece
+) -> list[tuple[Array, Array]]:
+    """For y and for y + ε: the event functions at the end of a piece, and their change over it."""
+    found = []
+    for before, after in (
+        (piece.before.ys, piece.after.ys),
+        (added(*piece.before), added(*piece.after)),
+    ):
+        gaps = system.gaps(problem, piece.end, after)
+        found.append((gaps, gaps - system.gaps(problem, piece.start, before)))
+    return found
 
+
+def _root_at_edge(system: System, problem: Problem[Any], run: Run[Any], piece: Piece) -> Root:
     gaps = system.gaps(problem, piece.end, piece.after.ys)
-    own = crossings(system, gaps, heading(piece.before.ys, piece.after.ys))
+    (_, rise), (companions_gaps, companions_rise) = _gaps_and_rises(system, problem, piece)
+    own = crossings(system, gaps, gaps + _EDGE_STEPS * rise)
     # y + ε is rounded to y's last bit, so it may stand still just short of the edge.
-    ahead = heading(added(*piece.before), added(*piece.after)) - gaps / _EDGE_STEPS
+    ahead = companions_gaps + _EDGE_STEPS * companions_rise - gaps / _EDGE_STEPS
     companions = crossings(system, gaps, ahead)
     stuck = (run.code == int(Code.NOT_FINITE)) | (run.code == int(Code.STEP_UNDERFLOW))
     stuck &= piece.end - piece.start <= system.plan.resolution**0.5 * piece.end
@@ -133,13 +145,10 @@ def locate(
 
 def _touches(system: System, problem: Problem[Any], piece: Piece, root: Root) -> Array:
     """Whether the event function comes to rest at zero, as when a tank runs dry."""
-
-    def rise(before: Arrays, after: Arrays) -> Array:
-        old, new = system.gaps(problem, piece.start, before), system.gaps(problem, piece.end, after)
-        return (new - old)[root.event]
-
-    own = rise(piece.before.ys, piece.after.ys)
-    companions = rise(added(*piece.before), added(*piece.after))
+    if not isinstance(problem.control, Tolerance):
+        # Fixed steps never close in on the edge of f's domain.
+        return jnp.array(False)
+    own, companions = (rise[root.event] for _, rise in _gaps_and_rises(system, problem, piece))
     first = system.gaps(problem, jnp.zeros_like(piece.end), system.split(problem.y0))[root.event]
     slow = abs(own) * piece.end < _TOUCHING * abs(first) * (piece.end - piece.start)
     return root.happened & slow & (root.at_edge | (abs(companions - own) > _UNLIKE * abs(own)))
@@ -162,7 +171,7 @@ def _lag_at_edge(
 
     def lag() -> Array:
         y = select(root.companion_first, state.ys, added(*state))
-        slope = system.slope(problem, problem.within_span(problem.true_time(time)), y)
+        slope = system.slope(problem, problem.time_in_span(time), y)
         motion = (jnp.ones_like(time), [scaled(problem.direction, k) for k in slope])
         gaps, rates = jax.jvp(lambda *x: system.gaps(problem, *x), (time, y), motion)
         return _EDGE_LAG * jnp.nan_to_num(abs(gaps / rates)[root.event], posinf=0)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,7 +12,7 @@ from gee_jax._solver.events.search import Found
 from gee_jax._solver.passes import rounding, seeds
 from gee_jax._solver.passes.protocol import Step
 from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Piece, Sample
+from gee_jax._solver.results import Sample
 from gee_jax._solver.system import System
 
 # The smallest |y| within a step is bounded from this many equal parts of it.
@@ -72,25 +73,27 @@ def watched(system: System, problem: Problem[Tolerance], watch: Watch, step: Ste
     ]
     watch = watch._replace(noise=noises, drift=drift, seeds=followed)
     if system.plan.dense:
-        errors = [
-            jnp.maximum(abs(a), abs(b)) for a, b in zip(piece.before.errors, piece.after.errors)
-        ]
-        watch = _exposed_state(system, problem, watch, _smallest_sizes(system, piece), errors)
+        watch = _exposed_state(system, problem, watch, *_extremes(system, step))
     if system.plan.save_steps:
         watch = exposed(system, problem, watch, piece.end, piece.after)
     return _near_events(system, problem, watch, step, step.found) if step.found else watch
 
 
-def _smallest_sizes(system: System, piece: Piece) -> Arrays:
-    """A lower bound on each |y| over a piece, from chords and how much they bend."""
-    fractions = np.linspace(0, 1, _PARTS + 1, dtype=system.dtype)
-    bounds = []
-    for ys in zip(*(system.plan.stepper.interpolate(piece, jnp.asarray(x)).ys for x in fractions)):
-        samples = jnp.stack(ys)
-        chords, sizes = samples[1:] - samples[:-1], abs(samples)
-        nearest = (sizes[1:] + sizes[:-1] - abs(chords)).min(axis=0) / 2
-        bounds.append(jnp.maximum(nearest - abs(chords[1:] - chords[:-1]).max(axis=0) / 4, 0))
-    return bounds
+def _extremes(system: System, step: Step) -> tuple[Arrays, Arrays]:
+    """Bounds on each smallest |y| and largest |ε| over a step, from chords and how they bend."""
+    # An ε that bulges has a curve of its own on each half.
+    fractions = np.linspace(0, 1, _PARTS * (2 if step.trial.bulge else 1) + 1, dtype=system.dtype)
+    states = [system.plan.stepper.interpolate(step.piece, jnp.asarray(x)) for x in fractions]
+    ys, errors = jax.tree.map(lambda *samples: jnp.stack(samples), *states)
+
+    def sag(samples: Array) -> Array:
+        return abs(samples[2:] - 2 * samples[1:-1] + samples[:-2]).max(axis=0) / 4
+
+    def smallest(samples: Array) -> Array:
+        nearest = abs(samples[1:]) + abs(samples[:-1]) - abs(samples[1:] - samples[:-1])
+        return jnp.maximum(nearest.min(axis=0) / 2 - sag(samples), 0)
+
+    return list(map(smallest, ys)), [abs(each).max(axis=0) + sag(each) for each in errors]
 
 
 def _users(problem: Problem[Tolerance]) -> Tolerance:

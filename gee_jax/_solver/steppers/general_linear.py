@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -16,8 +15,9 @@ from gee_jax._series.stability import stability_interval, stability_polynomial
 from gee_jax._series.trees import span_of, trees_of
 from gee_jax._solver.arrays import Array, Arrays, scaled, zeros_like
 from gee_jax._solver.problem import Interval, Problem
-from gee_jax._solver.results import Piece, Sample
-from gee_jax._solver.steppers.protocol import Costs, SignalModel, Trial
+from gee_jax._solver.results import Sample
+from gee_jax._solver.steppers.interpolation import with_straight_error
+from gee_jax._solver.steppers.protocol import Costs, SignalModel, Start, Trial, advanced
 from gee_jax._solver.system import System
 
 # Sums of weights that are zero in exact arithmetic come out below this share of their terms.
@@ -39,6 +39,8 @@ class GeneralLinear:
     interpolates: bool
     reuses: bool
     decoupled: bool
+
+    implicit = False
 
     @property
     def name(self) -> str:
@@ -86,9 +88,9 @@ class GeneralLinear:
 
     def start(
         self, system: System, problem: Problem[Any], state: Sample, interval: Interval
-    ) -> list[Arrays]:
-        stages = _Stages(system, problem, state, interval, _Slopes())
-        return [stages.slope(self.method.U[i, 1], np.zeros(1)) for i, _ in self.schedule.reused]
+    ) -> Start:
+        stages, shares = _Stages(system, problem, state, interval, _Slopes()), self.method.U[:, 1]
+        return Start(state, [stages.slope(shares[i], np.zeros(1)) for i, _ in self.schedule.reused])
 
     def step(
         self,
@@ -105,19 +107,13 @@ class GeneralLinear:
             known[i] = stages.add(i, known.get(i) or stages.slope(method.U[i, 1], method.A[i]))
         increment = list(map(keep, stages.slopes.combine(method.B[0], stages.dt)))
         change = stages.slopes.combine(method.B[1], stages.dt)
-        ys = [keep(lax.add(y, d)) for y, d in zip(state.ys, increment)]
-        # What the addition to y rounded away is error too. Dekker's Fast2Sum gives it exactly.
-        rounding = [lax.sub(d, lax.sub(y1, y)) for d, y1, y in zip(increment, ys, state.ys)]
-        errors = [
-            keep(lax.add(e, lax.add(de, lost)))
-            for e, de, lost in zip(state.errors, change, lax.stop_gradient(rounding))
-        ]
-
-        signal, early = change, self._early_stage
+        signal, stirring, early = change, None, self._early_stage
         if self.signal_ignores_error:
-            signal = stages.slopes.combine(np.asarray(method.embedded), interval.size)
+            weights = np.asarray(method.embedded)
+            signal = stages.slopes.combine(weights, interval.size)
+            stirring = stages.slopes.combine(weights @ method.A, interval.size)
         return Trial(
-            Sample(ys, errors),
+            advanced(system, state, increment, change),
             increment,
             change,
             stages.slopes.first,
@@ -125,6 +121,7 @@ class GeneralLinear:
             [known[end] for _, end in self.schedule.reused],
             signal,
             partial(self._coefficients, stages),
+            stirring,
         )
 
     @cached_property
@@ -141,24 +138,7 @@ class GeneralLinear:
             stages.add(i, stages.slope(1, row))
         return [stages.slopes.combine(row, stages.dt) for row in self.method.interpolant.weights]
 
-    @staticmethod
-    def interpolate(piece: Piece, fraction: Array) -> Sample:
-        """See `gee_jax._methods.interpolant` for the formula."""
-        near_start, centred = fraction < 0.5, 2 * fraction - 1
-        distance, weight = jnp.where(near_start, fraction, fraction - 1), fraction * (1 - fraction)
-
-        def line(before: Array, after: Array) -> Array:
-            """From the nearer end, so that it is exact at both."""
-            return lax.select(near_start, before, after) + scaled(distance, after - before)
-
-        def curved(before: Array, after: Array, coefficients: Sequence[Array]) -> Array:
-            horner = reduce(lambda high, low: lax.add(low, scaled(centred, high)), coefficients)
-            return line(before, after) + scaled(weight, horner)
-
-        return Sample(
-            list(map(curved, piece.before.ys, piece.after.ys, zip(*piece.coefficients[::-1]))),
-            list(map(line, piece.before.errors, piece.after.errors)),
-        )
+    interpolate = staticmethod(with_straight_error)
 
 
 def _weighted(weight: float, x: Array) -> Array:

@@ -1,9 +1,14 @@
 """What the solver asks of a stepper."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
+from jax import lax
+
 from gee_jax._solver.arrays import Array, Arrays
+from gee_jax._solver.linear.structure import Structure
 from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.results import Piece, Sample
 from gee_jax._solver.system import System
@@ -19,6 +24,10 @@ class Trial(NamedTuple):
         reused: The slopes that the next step takes over.
         signal: The estimate of the local error that adaptive steps are steered by.
         coefficients: Computes those of the interpolant, for an interval. That may call f.
+        stirring: What the signal is Δt·J times, if f is linear. It tells an explicit step's Δt·|λ|.
+        halves: The signals of ỹ's own steps, where it takes others than y.
+        bulge: How far ε is from its chord at the middle, where it is known there.
+        strain: Above 1 if the step is too long for a mode that grows.
     """
 
     state: Sample
@@ -29,14 +38,59 @@ class Trial(NamedTuple):
     reused: list[Arrays]
     signal: Arrays
     coefficients: Callable[[Interval], list[Arrays]] | None
+    stirring: Arrays | None = None
+    halves: tuple[Arrays, ...] = ()
+    bulge: Arrays | None = None
+    strain: Array | None = None
+
+
+def advanced(system: System, state: Sample, increment: Arrays, change: Arrays) -> Sample:
+    """y and ε after these changes."""
+    keep = system.lanes.keep
+    ys = [keep(lax.add(y, d)) for y, d in zip(state.ys, increment)]
+    # What the addition to y rounded away is error too. Dekker's Fast2Sum gives it exactly.
+    rounding = [lax.sub(d, lax.sub(y1, y)) for d, y1, y in zip(increment, ys, state.ys)]
+    errors = [
+        keep(lax.add(e, lax.add(de, lost)))
+        for e, de, lost in zip(state.errors, change, lax.stop_gradient(rounding))
+    ]
+    return Sample(ys, errors)
+
+
+def signals_of(trial: Trial, before: Sample) -> Arrays:
+    """For each entry, the largest of a trial's estimates of its local error.
+
+    A stiff component's interpolant can be far off where both ends are right, which shows as a bulge
+    in ε. An ε that is there already curves too, so only the excess over its size counts.
+    """
+    if trial.bulge is None:
+        return trial.signal
+    ends = zip(before.errors, trial.state.errors)
+    excess = [abs(x) - jnp.maximum(abs(a), abs(b)) for x, (a, b) in zip(trial.bulge, ends)]
+    return [
+        reduce(jnp.maximum, map(abs, each), least)
+        for least, *each in zip(excess, trial.signal, *trial.halves)
+    ]
+
+
+class Start(NamedTuple):
+    """The state that the first step starts from, and what it takes over.
+
+    The first of that, if there is any, is the slope near y + ε.
+    """
+
+    state: Sample
+    reused: list[Arrays]
 
 
 class Costs(NamedTuple):
-    """The calls of f in `start`, in a step, and in the interpolant of a step."""
+    """The calls of f in `start`, in a step and in its interpolant; and a step's matrices."""
 
     start: int
     step: int
     interpolant: int
+    jacobians: int = 0
+    structure: Structure | None = None
 
 
 class SignalModel(NamedTuple):
@@ -62,6 +116,10 @@ class Stepper(Protocol):
         """Whether y's error stays out of y + ε to the orders that matter at practical steps."""
 
     @property
+    def implicit(self) -> bool:
+        """Whether it is for stiff problems. Its ε is then right again after being as large as y."""
+
+    @property
     def costs(self) -> Costs:
         """The calls of f."""
 
@@ -83,8 +141,8 @@ class Stepper(Protocol):
 
     def start(
         self, system: System, problem: Problem[Any], state: Sample, interval: Interval
-    ) -> list[Arrays]:
-        """The slopes that the first step takes over. The first, if any, is f near y + ε."""
+    ) -> Start:
+        """Prepare for a step that follows no other."""
 
     def step(
         self,
@@ -96,5 +154,6 @@ class Stepper(Protocol):
     ) -> Trial:
         """Advance y and ε over an interval."""
 
-    def interpolate(self, piece: Piece, fraction: Array) -> Sample:
+    @property
+    def interpolate(self) -> Callable[[Piece, Array], Sample]:
         """y and ε at a fraction of a piece. It is exact at both ends, and linear in the piece."""

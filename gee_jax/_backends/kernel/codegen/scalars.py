@@ -1,7 +1,7 @@
 """Arithmetic on real numbers, integers and booleans, with XLA's meaning in every corner.
 
-No instruction carries a fast-math flag. The one liberty is `contracts`, which the solver's own
-sums take and the user's functions never do.
+No instruction carries a fast-math flag. The solver's own sums take the liberty of `contracts`, and
+Jacobians that of `drops_zeros`. The user's functions take none.
 """
 
 import operator
@@ -28,6 +28,8 @@ class Scalars(Builder):
 
     # Whether a product and a sum may become one fused multiply-add, rounded once.
     contracts = False
+    # Whether a known zero vanishes from sums, and makes products zero, as in a Jacobian's seeds.
+    drops_zeros = False
 
     def like(self, number: Any, model: Value) -> Value:
         """A number in the dtype of another."""
@@ -48,9 +50,9 @@ class Scalars(Builder):
         b = self.like(b, a)
         if a.dtype == BOOL:
             return self.either_of(a, b)
+        if (a.dtype.kind != "f" or self.drops_zeros) and 0 in (a.constant, b.constant):
+            return b if a.constant == 0 else a
         if a.dtype.kind != "f":
-            if a.constant == 0 or b.constant == 0:
-                return b if a.constant == 0 else a
             return self._binary("add", operator.add, a, b)
         if self.contracts and _PRODUCT in (a.tag, b.tag):
             product, rest = (b, a) if b.tag == _PRODUCT else (a, b)
@@ -58,9 +60,10 @@ class Scalars(Builder):
         return self._binary("fadd", operator.add, a, b)
 
     def sub(self, a: Value, b: Any) -> Value:
-        return self._binary(
-            "fsub" if a.dtype.kind == "f" else "sub", operator.sub, a, self.like(b, a)
-        )
+        b = self.like(b, a)
+        if self.drops_zeros and 0 in (a.constant, b.constant):
+            return a if b.constant == 0 else self.neg(b)
+        return self._binary("fsub" if a.dtype.kind == "f" else "sub", operator.sub, a, b)
 
     def mul(self, a: Value, b: Any) -> Value:
         b = self.like(b, a)
@@ -68,6 +71,8 @@ class Scalars(Builder):
             return self.both(a, b)
         if a.constant == 1 or b.constant == 1:
             return b if a.constant == 1 else a
+        if self.drops_zeros and 0 in (a.constant, b.constant):
+            return self.like(0, a)
         if a.dtype.kind != "f":
             return self._binary("mul", operator.mul, a, b)
         product = self._binary("fmul", operator.mul, a, b)
@@ -77,7 +82,7 @@ class Scalars(Builder):
 
     def neg(self, a: Value) -> Value:
         if a.dtype.kind != "f":
-            return self.sub(self.like(0, a), a)
+            return self._binary("sub", operator.sub, self.like(0, a), a)
         if a.constant is not None:
             return self.constant(-a.constant, a.dtype)
         return self.pure(a.dtype, "fneg {0.typed}", a)
@@ -86,6 +91,8 @@ class Scalars(Builder):
         """An integer over 0 has all bits set."""
         b = self.like(b, a)
         if a.dtype.kind == "f":
+            if self.drops_zeros and a.constant == 0:
+                return self.like(0, a)
             return self._binary("fdiv", operator.truediv, a, b)
         ones = self.invert(self.like(0, a))
         return self.select(self.compare("eq", b, 0), ones, self._divided("div", a, b))

@@ -1,0 +1,1 @@
+"""The linear systems of a stiff step: their zeros, their entries, and their solution."""
