@@ -15,9 +15,11 @@ from gee_jax._files import suggestion
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 from gee_jax._status import Code
 
-_EXPLICIT = ("RK23", "RK45", "DOP853")
-_IMPLICIT = ("Radau", "BDF", "LSODA")
-_OPTIONS = ("rtol", "atol", "first_step", "max_step", "max_steps", "global_tol")
+_METHODS = dict.fromkeys(("RK23", "RK45", "DOP853"), DEFAULT_METHOD)
+_METHODS |= {"Radau": "stiff", "BDF": "stiff", "LSODA": "auto"}
+_OPTIONS = ("rtol", "atol", "first_step", "max_step", "min_step", "max_steps", "global_tol")
+# These describe the Jacobian, which is taken from `fun` itself.
+_NEEDLESS = ("jac", "jac_sparsity", "lband", "uband")
 # SciPy has no limit. Room to record steps grows tenfold at a time, up to this much.
 _MOST_STEPS = 1_000_000
 _MOST_NUMBERS = 10**8
@@ -93,6 +95,7 @@ def solve_ivp(
     atol: Any = 1e-6,
     first_step: float | None = None,
     max_step: float = np.inf,
+    min_step: float = 0.0,
     max_steps: int | None = None,
     global_tol: bool = False,
     **unsupported: Any,
@@ -102,7 +105,8 @@ def solve_ivp(
     The result has SciPy's fields, and `error`: the estimate of exact − y, in the shape of `y`.
 
     Args:
-        method: One of our methods. "RK23", "RK45" and "DOP853" stand for the default.
+        method: One of our methods. "RK23", "RK45" and "DOP853" stand for the default, "Radau"
+            and "BDF" for "stiff", and "LSODA" for "auto". `jac` and `jac_sparsity` are ignored.
         events: As in SciPy, but each must have `terminal = True`.
         max_steps: The most steps to attempt. By default up to a million.
         global_tol: Hold the global error under the tolerances, as `GlobalTol` does.
@@ -113,12 +117,10 @@ def solve_ivp(
         >>> result.y.shape, result.error.shape, result.success
         ((2, 3), (2, 3), True)
     """
-    for name in unsupported:
+    for name in unsupported.keys() - _NEEDLESS:
         raise TypeError(
             f"solve_ivp lacks the option {name!r}. Drop it. {suggestion(name, _OPTIONS)}"
         )
-    if method in _IMPLICIT:
-        raise ValueError(f"method {method!r} is implicit, and ours are explicit. Leave it out.")
     if not callable(fun):
         raise TypeError(f"fun is {fun!r:.60}. Give a function of (t, y, *args).")
     if not (args is None or hasattr(args, "__len__")):
@@ -134,8 +136,8 @@ def solve_ivp(
             t_span,
             start.astype(complex if start.dtype.kind == "c" else float),
             jax.tree.map(_widened, () if args is None else tuple(args)),
-            method=DEFAULT_METHOD if method in _EXPLICIT else method,
-            steps=control(rtol, atol, dt0=first_step, dt_max=max_step),
+            method=_METHODS.get(method, method) if isinstance(method, str) else method,
+            steps=control(rtol, atol, dt0=first_step, dt_min=min_step, dt_max=max_step),
             save_at="steps" if t_eval is None else t_eval,
             dense=bool(dense_output),
             event=stoppers,
@@ -186,6 +188,7 @@ def _result(solution: Solution, t0: float, events: int | None) -> IvpResult:
     t, y, error = map(np.array, (solution.ts, solution.ys, solution.errors))
     reached = np.isfinite(y).all(axis=1)
     ok, event = bool(solution.ok), jax.tree.map(np.array, solution.event)
+    jacobians = int(np.asarray(solution.stats.jacobians))
     t_events = y_events = None
     if events is not None:
         t_events = [np.array([event.t] * int(i == event.index)) for i in range(events)]
@@ -201,6 +204,6 @@ def _result(solution: Solution, t0: float, events: int | None) -> IvpResult:
         t_events=t_events,
         y_events=y_events,
         nfev=int(solution.stats.evals),
-        njev=0,
-        nlu=0,
+        njev=jacobians,
+        nlu=jacobians,
     )

@@ -24,7 +24,7 @@ class Stats:
         passes: How often the span was solved; more than once only under `GlobalTol`.
         last_pass_evals: The calls of f in the pass that gave the result.
         jacobians: The Jacobians of a stiff method, each with its factorisation. 0 if none was used.
-        held_back: The steps of an explicit method's last pass that stiffness held back.
+        held_back: About how many steps of an explicit method's last pass stiffness held back.
     """
 
     steps: jax.Array

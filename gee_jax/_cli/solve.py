@@ -17,6 +17,7 @@ from gee_jax._cli.figure import check_plot, figure_file
 from gee_jax._cli.model import blaming, load_model
 from gee_jax._cli.results import check_out, write_results
 from gee_jax._files import check_apart
+from gee_jax._methods.catalogue import AUTO, STIFF_METHOD
 from gee_jax._methods.numbers import whole_number
 from gee_jax.problems import list_problems
 
@@ -44,7 +45,11 @@ def add_commands(commands: Any) -> None:
         help="sweep a parameter, y0[i], t0 or t1; NAME=A,B,C lists values; several make a grid",
     )
     add("--cases", metavar="FILE", help="a CSV, .npy or .npz file with a row a trajectory")
-    add("--method", default=gee.DEFAULT_METHOD, help="a catalogue name or a tableau file")
+    add(
+        "--method",
+        help="auto, stiff, a catalogue name or a method's file (default: auto, or for fixed steps "
+        f"{gee.DEFAULT_METHOD})",
+    )
     add("--rtol", type=float, help="the relative tolerance (default: 1e-6)")
     add("--atol", type=float, help="the absolute tolerance (default: rtol)")
     add("--global-tol", action="store_true", help="hold the global error under the tolerance")
@@ -87,7 +92,9 @@ def _solve(options: argparse.Namespace) -> int:
         if path is not None:
             check(path)
     check_apart({"--cases": options.cases, "--out": options.out})
-    method, steps = gee.get_method(options.method), _steps(options)
+    steps = _steps(options)
+    method = options.method or (gee.DEFAULT_METHOD if isinstance(steps, gee.FixedStep) else AUTO)
+    method = method if method == AUTO else gee.get_method(method)
     with jax.enable_x64(not options.float32), warnings.catch_warnings():
         warnings.simplefilter("ignore", gee.SolveWarning)
         model = load_model(options.model)
@@ -109,15 +116,24 @@ def _solve(options: argparse.Namespace) -> int:
                 progress=not options.quiet and cases.size > 1,
             )
     sols, seconds = jax.tree.map(np.asarray, sols), time.perf_counter() - started
+    name = _name_of(method, sols)
     if options.out:
-        write_results(options.out, cases, sols, method.name)
+        write_results(options.out, cases, sols, name)
     if options.plot:
         _draw(options.plot, cases, sols)
-    print(f"{options.model} with {method.name}: {seconds:.1f} s, compiling included")
+    print(f"{options.model} with {name}: {seconds:.1f} s, compiling included")
     print(_summary(cases, sols))
     for path in filter(None, (options.out, options.plot)):
         print(f"Wrote {path}")
     return 0 if sols.ok.all() else 1
+
+
+def _name_of(method: Any, sols: gee.Solution) -> str:
+    """Under "auto", the method that gave all results if there is one."""
+    if method != AUTO:
+        return method.name
+    stiff = np.asarray(sols.stats.jacobians) > 0
+    return STIFF_METHOD if stiff.all() else AUTO if stiff.any() else gee.DEFAULT_METHOD
 
 
 def _summary(cases: Cases, sols: gee.Solution) -> str:

@@ -120,7 +120,7 @@ def attempt(
     plan, keep = system.plan, system.lanes.keep
     interval = plan.controller.propose(problem, run)
     trial, probed, error = _try_step(system, problem, run, interval, not (saves or plan.event))
-    fixed, ends, still = lax.stop_gradient((problem, interval, trial._replace(coefficients=None)))
+    fixed, ends, still = lax.stop_gradient((problem, interval, trial.arrays))
     peak, peak_error = (keep(system.norm(parts)) for parts in still.state)
     finite = lax.is_finite(sum(map(system.norm, still.reused), peak + peak_error))
 
@@ -131,7 +131,12 @@ def attempt(
         finite &= ~needed | lax.is_finite(system.norm(seen.coefficients[0]))
     found = run.lookout and search.search(system, fixed, seen, run.lookout, needed & finite)
     verdict = plan.controller.judge(
-        system, fixed, run, ends, still, keep(jnp.where(finite, error, jnp.inf))
+        system,
+        fixed,
+        run,
+        ends,
+        still._replace(stirring=trial.stirring),
+        keep(jnp.where(finite, error, jnp.inf)),
     )
 
     moved = run._replace(

@@ -167,13 +167,14 @@ class Adaptive:
         chatter, stalled = listened(
             past.chatter, run.attempts, rough, interval.start, problem.span, system.plan.max_steps
         )
-        held = past.stiffness
-        if trial.stirring is not None:
-            weighed, edge = (
-                _weighing(system, problem, run, trial),
-                system.plan.stepper.stability_interval,
-            )
-            held = stiffness.noted(held, weighed(trial.signal), weighed(trial.stirring), edge)
+        held = stiffness.noted(
+            system,
+            past.stiffness,
+            run.attempts,
+            _weighing(system, problem, run, trial),
+            interval.size,
+            trial,
+        )
         memory = History(
             dt=_bounded(problem, dt, floor),
             log_error=jnp.where(accept, jnp.maximum(log_error, _LEAST_LOG_ERROR), past.log_error),
@@ -256,6 +257,9 @@ def _scale_free_error(
         error = at_least(error, resolution.gap_error(system, problem, run, interval, trial))
     if trial.strain is not None:
         error = at_least(error, trial.strain)
+    if trial.strains is not None:
+        strains = [abs(x) * leeway for x, leeway in zip(trial.strains, run.memory.leeways)]
+        error = at_least(error, system.norm(strains))
     # They only ask for steps, and never fail a solve for want of shorter ones.
     return jnp.where(interval.size > _ROUGH_FLOOR * problem.control.dt_min, error, 0)
 

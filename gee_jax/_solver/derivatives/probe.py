@@ -113,7 +113,7 @@ def step(
     assert run.probe is not None
 
     def stepped(problem: Problem[Any], x: tuple[Sample, list[Arrays]]) -> Trial:
-        return system.plan.stepper.step(system, problem, *x, interval)._replace(coefficients=None)
+        return system.plan.stepper.step(system, problem, *x, interval).arrays
 
     x, v = (run.point.state, run.point.reused), (run.probe.state, run.probe.reused)
     trial, moved = _perturbing(system, problem, stepped, x, v)

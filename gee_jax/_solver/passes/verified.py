@@ -267,7 +267,7 @@ def _outcome(
         (refused, Code.NOT_CONVERGED),
         otherwise=code,
     )
-    hopeful = (refused & ~carried) | large | strayed
+    hopeful = (refused & ~carried) | large | strayed | (lowered & (code == int(Code.SMALL_SEED)))
     return code, hopeful & (lowered | ~at_floor) & ~on_noise & (passes < MAX_PASSES)
 
 

@@ -13,11 +13,18 @@ from gee_jax._methods.tableau import Tableau
 from gee_jax._series.conditions import stage_weights
 from gee_jax._series.stability import stability_interval, stability_polynomial
 from gee_jax._series.trees import span_of, trees_of
-from gee_jax._solver.arrays import Array, Arrays, scaled, zeros_like
+from gee_jax._solver.arrays import Array, Arrays, added, scaled, zeros_like
 from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.results import Sample
 from gee_jax._solver.steppers.interpolation import with_straight_error
-from gee_jax._solver.steppers.protocol import Costs, SignalModel, Start, Trial, advanced
+from gee_jax._solver.steppers.protocol import (
+    STIRRED_CHANGE,
+    Costs,
+    SignalModel,
+    Start,
+    Trial,
+    advanced,
+)
 from gee_jax._solver.system import System
 
 # Sums of weights that are zero in exact arithmetic come out below this share of their terms.
@@ -109,9 +116,8 @@ class GeneralLinear:
         change = stages.slopes.combine(method.B[1], stages.dt)
         signal, stirring, early = change, None, self._early_stage
         if self.signal_ignores_error:
-            weights = np.asarray(method.embedded)
-            signal = stages.slopes.combine(weights, interval.size)
-            stirring = stages.slopes.combine(weights @ method.A, interval.size)
+            signal = stages.slopes.combine(np.asarray(method.embedded), stages.dt)
+            stirring = partial(self._stirring, stages)
         return Trial(
             advanced(system, state, increment, change),
             increment,
@@ -131,6 +137,12 @@ class GeneralLinear:
         return min(
             (i for i in rest if abs(c[i]) > _ROUNDING), key=lambda i: abs(shares[i] - shares[first])
         )
+
+    def _stirring(self, step: "_Stages") -> Arrays:
+        """The stages' states, under the weights that the signal puts on their slopes."""
+        weights = self.method.embedded + STIRRED_CHANGE * self.method.B[1]
+        own = [_weighted(weights @ self.method.U[:, 1], error) for error in step.state.errors]
+        return added(step.slopes.combine(weights @ self.method.A, step.dt), own)
 
     def _coefficients(self, step: "_Stages", interval: Interval) -> list[Arrays]:
         stages = _Stages(step.system, step.problem, step.state, interval, step.slopes.copy())

@@ -13,6 +13,10 @@ from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.results import Piece, Sample
 from gee_jax._solver.system import System
 
+# A fast mode may live in y alone, where only ε's change shows it. A larger share of that would let
+# the slow part of ε hide a fast mode in the signal.
+STIRRED_CHANGE = 0.02
+
 
 class Trial(NamedTuple):
     """A step that is not yet accepted.
@@ -24,10 +28,10 @@ class Trial(NamedTuple):
         reused: The slopes that the next step takes over.
         signal: The estimate of the local error that adaptive steps are steered by.
         coefficients: Computes those of the interpolant, for an interval. That may call f.
-        stirring: What the signal is Δt·J times, if f is linear. It tells an explicit step's Δt·|λ|.
+        stirring: Computes v, where for a linear f, Δt·J·v = signal + `STIRRED_CHANGE`·change.
         halves: The signals of ỹ's own steps, where it takes others than y.
         bulge: How far ε is from its chord at the middle, where it is known there.
-        strain: Above 1 if the step is too long for a mode that grows.
+        strain, strains: Above 1 if the step is too long for a mode that grows; and for each entry.
     """
 
     state: Sample
@@ -38,10 +42,16 @@ class Trial(NamedTuple):
     reused: list[Arrays]
     signal: Arrays
     coefficients: Callable[[Interval], list[Arrays]] | None
-    stirring: Arrays | None = None
+    stirring: Callable[[], Arrays] | None = None
     halves: tuple[Arrays, ...] = ()
     bulge: Arrays | None = None
     strain: Array | None = None
+    strains: Arrays | None = None
+
+    @property
+    def arrays(self) -> "Trial":
+        """The trial without its functions, as a pytree."""
+        return self._replace(coefficients=None, stirring=None)
 
 
 def advanced(system: System, state: Sample, increment: Arrays, change: Arrays) -> Sample:

@@ -37,8 +37,9 @@ _ROUNDING = 1e-10
 
 
 class _Stride(NamedTuple):
-    """One of the three steps. `curve` holds its interpolant's coefficients."""
+    """One of the three steps. `slope` is f at its start, and `curve` its interpolant."""
 
+    slope: Array
     increment: Array
     signal: Array
     curve: Arrays
@@ -149,6 +150,7 @@ class RosenbrockPair:
             rest.append(keep(equations.solve(matrix, right)))
         increment = _combined([1, *method.b[1:]], [first, *rest])
         return _Stride(
+            slope,
             jnp.where(jnp.isfinite(matrix.sign), increment, jnp.nan),
             _combined(method.e[1:], rest),
             [_combined(row[1:], rest) for row in self._curve_weights],
@@ -190,15 +192,20 @@ class RosenbrockPair:
         rate = 2 / jnp.where(dt == 0, 1, dt)
         slope = _combined(signs, early.curve, early.increment) * rate
         bend = _combined(-4 * signs * (1 + 2 * powers), early.curve) * rate
-        strain = None
-        if problem.mass is not None:
-            strain = instability.past_a_pole(interval, whole.sign * reused[1][0])
-        elif self.steers:
-            growth, rests = instability.exponential_growth(equations, problem, y, interval)
-            strain = jnp.maximum(growth, instability.past_a_pole(interval, whole.sign))
-            slope = jnp.where(rests, 0, slope)
+        strain = strains = None
+        if self.steers:
+            sign = reused[1][0] if reused else 1
+            strain = instability.past_a_pole(
+                interval, jnp.minimum(whole.sign * sign, late.sign * sign)
+            )
+        if strain is not None and problem.mass is None:
+            strains = parts(
+                instability.growing_modes(equations, problem, y + whole.increment, interval)
+            )
+            slope = jnp.where(whole.slope == 0, 0, slope)
+        after = advanced(system, state, parts(whole.increment), parts(change))
         return Trial(
-            advanced(system, state, parts(whole.increment), parts(change)),
+            instability.kept_from_underflow(state.ys, after) if self.steers else after,
             increment=parts(whole.increment),
             change=parts(change),
             slope=parts(slope),
@@ -209,6 +216,7 @@ class RosenbrockPair:
             halves=(parts(early.signal), parts(late.signal)),
             bulge=parts(bulge),
             strain=strain,
+            strains=strains,
         )
 
     def _coefficients(
