@@ -19,6 +19,16 @@ def _braces(array: np.ndarray) -> str:
     return str(array.tolist()).replace("[", "{").replace("]", "}")
 
 
+def compiled(name: str, header: str, *linked: str) -> ctypes.CDLL:
+    """A C file from this folder, which may include the header as method.h."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "method.h").write_text(header)
+        flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", "-Wno-psabi", "-I", folder]
+        source, library = Path(__file__).with_name(name), f"{folder}/library.so"
+        subprocess.run(["cc", *flags, source, *linked, "-o", library], check=True)
+        return ctypes.CDLL(library)
+
+
 def c_sweep(
     method: gee.Tableau, y0: np.ndarray, params: np.ndarray, steps: int, vector_bytes: int
 ) -> Callable[[], np.ndarray]:
@@ -30,12 +40,7 @@ def c_sweep(
 static const real A[S][S] = {_braces(method.A)}, B[2][S] = {_braces(method.B)};
 static const real U[S] = {_braces(method.U[:, 1])};
 """
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "method.h").write_text(header)
-        flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", "-Wno-psabi", "-I", folder]
-        source = Path(__file__).with_name("sweep.c")
-        subprocess.run(["cc", *flags, source, "-o", f"{folder}/sweep.so"], check=True)
-        library = ctypes.CDLL(f"{folder}/sweep.so")
+    library = compiled("sweep.c", header)
 
     def run() -> np.ndarray:
         ys, errors = np.empty((2, len(params), y0.size), y0.dtype)

@@ -75,7 +75,9 @@ def noted(
         held = past.held + jnp.where(clear | likely, jnp.int32(period), 0)
         return Stiffness(jnp.clip(past.streak + gain, 0, _STREAK), held)
 
-    due = attempts & (period - 1) == period - 1
+    # Most stiff problems are so from the start.
+    mask = jnp.where(attempts < 2 * _PERIOD, jnp.int32(period // 2), period) - 1
+    due = attempts & mask == mask
     return select(due, looked() if system.lanes.waits else system.if_any(due, looked, past), past)
 
 
