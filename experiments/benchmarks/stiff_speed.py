@@ -53,19 +53,15 @@ def drawn(problem: Problem, count: int) -> np.ndarray:
 def solvers_of(problem: Problem, rates: np.ndarray, gradient: bool) -> dict[str, Any]:
     """By name, functions from a tolerance to answers by name, and any gradient."""
     own, peer = partial(ours, problem), partial(theirs, problem)
+    work = Workload(problem.name, None, 0, None, rates, "args")
     if gradient:
-        work = Workload(problem.name, None, 0, None, rates, "args")
         mine = jax.jit(with_gradient(partial(own, mesh=harness.one_cpu())))
         return {
             "ours": partial(mine, rates),
             "Kvaerno5": by_device(work, jax.jit(with_gradient(peer))),
         }
-    spread = jax.jit(harness.on_devices(peer, (jax.P("batch"), jax.P()), jax.P("batch")))
-    local = harness.as_a_user_has_it(rates)
-    found = {
-        "ours": lambda x: (own(local, x), None),
-        "Kvaerno5": lambda x: (spread(rates, x), None),
-    }
+    local, spread = harness.as_a_user_has_it(rates), jax.jit(lambda *x: (peer(*x), None))
+    found = {"ours": lambda x: (own(local, x), None), "Kvaerno5": by_device(work, spread)}
     if cvode:
         run = cvode.sweep(problem.y0, times_of(problem), rates)
         found["CVODE"] = lambda x: ({"ys": run(x, x * scale_of(problem))}, None)

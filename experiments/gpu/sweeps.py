@@ -23,6 +23,8 @@ FEATURES: dict[str, dict[str, Any]] = {
     "gradient": {},
     "gradient, 100 saved times": {"save_at": TIMES},
     "jacfwd": {},
+    "stiff": {"method": "stiff"},
+    "gradient, stiff": {"method": "stiff"},
 }
 
 

@@ -33,8 +33,11 @@ def with_handover(request: Request, run: Callable[[Request], Solution]) -> Solut
         values=request.values._replace(wanted=stiff),
         axes=request.axes._replace(wanted=None if request.size is None else 0),
     )
-    on_device = isinstance(first.ts, jax.Array)
-    return (_merged_on_device if on_device else _merged)(stiff, first, run(second))
+    merged = _merged_on_device if isinstance(first.ts, jax.Array) else _merged
+    if known is not None or first.dense or jax.typeof(stiff).sharding.mesh.size > 1:
+        return merged(stiff, first, run(second))
+    # Choosing between two sets of results would take a pass over both.
+    return jax.lax.cond(stiff.any(), lambda: merged(stiff, first, run(second)), lambda: first)
 
 
 def _merged(stiff: Any, first: Solution, second: Solution) -> Solution:

@@ -86,7 +86,7 @@ class History(NamedTuple):
     blind_growth: Array
     chatter: Chatter
     leeways: Arrays
-    stiffness: stiffness.Stiffness
+    stiffness: stiffness.Stiffness | None
     lost_time: Array | None
     log_step: Array | None
 
@@ -109,7 +109,7 @@ class Adaptive:
             jnp.array(False),
             no_chatter(zero),
             [jnp.ones_like(y.real) for y in point.state.ys],
-            stiffness.no_stiffness(),
+            stiffness.first_stiffness(system),
             lost_time=zero if system.plan.stepper.implicit else None,
             log_step=zero - jnp.inf if system.plan.stepper.implicit else None,
         )
@@ -205,7 +205,12 @@ class Adaptive:
         code, evals = causes.diagnose(system, problem, run, signs)
         evals += first_step_evals(system) if tolerance.dt0 is None else 0
         settings = (tolerance.scale, tolerance.refinement, tolerance.dt_max)
-        return Diagnosis(code, evals, settings, past.stiffness.held)
+        held = (
+            past.stiffness.held
+            if past.stiffness
+            else causes.held_back(system, problem, run, past.dt)
+        )
+        return Diagnosis(code, evals, settings, held)
 
 
 @dataclasses.dataclass(frozen=True)

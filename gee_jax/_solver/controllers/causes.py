@@ -76,6 +76,15 @@ def diagnose(
     return code, evals + exhausted.astype(jnp.int32) * (_EARLY_STEPS + _LATE_STEPS)
 
 
+def held_back(system: System, problem: Problem[Tolerance], run: Run[Any], dt: Array) -> Array:
+    """For want of a record: all steps of a long run that looks stiff at its end, or else none."""
+    long = succeeded(run.code) & (run.steps > _MANY_STEPS)
+    if system.plan.stepper.implicit:
+        return jnp.int32(0)
+    stiff = system.if_any(long, lambda: _looks_stiff(system, problem, run, dt), long)
+    return jnp.where(long & stiff, run.steps, 0)
+
+
 def _below_rounding(system: System, problem: Problem[Tolerance], run: Run[Any]) -> Array:
     """Whether the tolerance is finer than half the spacing of the numbers that y took."""
 

@@ -45,21 +45,24 @@ class Stiffness(NamedTuple):
     held: Array
 
 
-def no_stiffness() -> Stiffness:
-    """Before the first step."""
-    return Stiffness(jnp.int32(0), jnp.int32(0))
+def first_stiffness(system: System) -> Stiffness | None:
+    """None where no record is kept: on an accelerator it would take three launches a step."""
+    plan = system.plan
+    wanted = plan.hands_over or not system.lanes.waits
+    explicit = plan.stepper.signal_ignores_error and not plan.stepper.implicit
+    return Stiffness(jnp.int32(0), jnp.int32(0)) if wanted and explicit else None
 
 
 def noted(
     system: System,
-    past: Stiffness,
+    past: Stiffness | None,
     attempts: Array,
     weighed: Callable[[Arrays], Array],
     dt: Array,
     trial: Trial,
-) -> Stiffness:
+) -> Stiffness | None:
     """The record after an attempt. `weighed` is the norm in its tolerances."""
-    if (stirring := trial.stirring) is None:
+    if past is None or (stirring := trial.stirring) is None:
         return past
     period = _PERIOD if system.plan.hands_over else _SUMMARY_PERIOD
 
@@ -82,9 +85,11 @@ def noted(
 
 
 def is_worth_leaving(
-    record: Stiffness, attempts: Array, dt: Array, remaining: Array, max_steps: int
-) -> Array:
+    record: Stiffness | None, attempts: Array, dt: Array, remaining: Array, max_steps: int
+) -> Array | bool:
     """Whether a stiff method would finish sooner, or this one not at all."""
+    if record is None:
+        return False
     taken = attempts.astype(dt.dtype)
     affordable = jnp.minimum(jnp.maximum(_RESTART * taken, _FEWEST_LEFT), (max_steps - taken) / 2)
     return (record.streak == _STREAK) & (remaining > affordable * dt)

@@ -116,7 +116,7 @@ class GeneralLinear:
         change = stages.slopes.combine(method.B[1], stages.dt)
         signal, stirring, early = change, None, self._early_stage
         if self.signal_ignores_error:
-            signal = stages.slopes.combine(np.asarray(method.embedded), stages.dt)
+            signal = stages.slopes.combine(np.asarray(method.embedded), interval.size)
             stirring = partial(self._stirring, stages)
         return Trial(
             advanced(system, state, increment, change),
