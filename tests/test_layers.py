@@ -4,8 +4,9 @@ import pytest
 
 from tests.helpers import ROOT
 
-LAYERS = ["_series", "_methods", "_analysis", "_solver", "_backends", "_api", "_batch", "search"]
-TOP = ["problems", "strategies", "plot", "_scipy", "_cli"]
+LAYERS = ["_series", "_methods", "_analysis", "_solver", "_backends", "_api", "_batch"]
+LAYERS += ["problems", "search"]
+TOP = ["strategies", "plot", "_scipy", "_cli"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

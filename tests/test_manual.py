@@ -67,6 +67,11 @@ def test_fitting_finds_the_rates():
     np.testing.assert_allclose(example["main"](), example["TRUE_RATES"], rtol=0.03)
 
 
+def test_the_stiff_network_is_fitted():
+    example = runpy.run_path(str(ROOT / "examples/fit_stiff_network.py"))
+    np.testing.assert_allclose(example["main"](32), example["TRUE_RATES"], rtol=0.05)
+
+
 def test_the_neural_ode_learns_in_float32():
     with jax.enable_x64(False):
         assert runpy.run_path(str(ROOT / "examples/neural_ode.py"))["main"]() < 1e-2

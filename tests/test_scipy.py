@@ -75,8 +75,7 @@ def in_place(t, y):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"jac": None}, "lacks the option 'jac'"),
-        ({"method": "Radau"}, "'Radau' is implicit"),
+        ({"rtoll": None}, "lacks the option 'rtoll'.*Did you mean 'rtol'"),
         ({"events": lambda t, y: y[0]}, "terminal"),
         ({"y0": 1.0}, "one-dimensional"),
         ({"args": 3}, r"args=\(3,\)"),

@@ -10,8 +10,8 @@ import numpy as np
 from gee_jax._cli.array_cases import read_arrays
 from gee_jax._cli.columns import LABEL, component_of, meaning_of, unknown
 from gee_jax._cli.csv_cases import Column, read_csv
-from gee_jax._cli.model import Model
 from gee_jax._methods.numbers import exact
+from gee_jax.problems._model_file import Model
 
 MAX_TRAJECTORIES = 100_000_000
 

@@ -22,6 +22,13 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "max_coefficient": {"help": "a bound on all coefficients (default: 20)"},
     "real_stability": {"help": "the real stability interval to aim for (default: 2)"},
     "imaginary_stability": {"help": "the imaginary stability interval to aim for"},
+    "companion": {"help": "a published pair to build on, such as verner9"},
+    "problems": {
+        "nargs": "+",
+        "metavar": "MODEL",
+        "help": "rank the best methods by running them on these: detest, a built-in problem, or model.py:f",
+    },
+    "goal": {"help": "the true error at which they are compared (default: 1e-9)"},
     "pick": {"type": int, "help": "the rank of the candidate to write (default: 1)"},
     "seed": {"type": int, "help": "(default: 0)"},
     "starts": {"type": int, "help": "the number of random starts (default: 2048)"},

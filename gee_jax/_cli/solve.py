@@ -14,12 +14,12 @@ from gee_jax._backends.choice import BACKENDS
 from gee_jax._cli.cases import Cases, gather_cases
 from gee_jax._cli.columns import LABEL
 from gee_jax._cli.figure import check_plot, figure_file
-from gee_jax._cli.model import blaming, load_model
 from gee_jax._cli.results import check_out, write_results
 from gee_jax._files import check_apart
 from gee_jax._methods.catalogue import AUTO, STIFF_METHOD
 from gee_jax._methods.numbers import whole_number
 from gee_jax.problems import list_problems
+from gee_jax.problems._model_file import blaming, load_model
 
 _PLOTTED_TIMES = 500
 _LISTED_FAILURES = 3

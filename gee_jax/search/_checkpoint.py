@@ -12,6 +12,11 @@ from gee_jax.search._optimise import Outcome
 FORMAT = "gee-jax search checkpoint"
 VERSION = 1
 _MAX_BYTES = 1 << 30
+# The whole file is written once this share of the rounds is new. All writes together are then ten
+# times its size, and a killed search loses no more than that share.
+_UNSAVED_SHARE = 0.1
+# What a checkpoint from before these fields of a recipe stands for.
+_IMPLIED = {"linear_orders": [], "independent": False, "companion": "", "freeze_companion": True}
 
 
 class Checkpoint:
@@ -20,6 +25,7 @@ class Checkpoint:
     def __init__(self, path: PathLike | None, identity: dict[str, Any], unknowns: int) -> None:
         self._path, self._identity = path, json.loads(json.dumps(identity))
         self.rounds: dict[int, Outcome] = {}
+        self._unsaved = 0
         if path is not None:
             check_writable(path)
             if os.path.exists(path):
@@ -37,7 +43,7 @@ class Checkpoint:
         stored = fields.get("search")
         if not isinstance(stored, dict):
             raise ValueError(damaged)
-        for key, value in stored.items():
+        for key, value in (_IMPLIED | stored).items():
             if self._identity.get(key) != value:
                 raise ValueError(
                     f"{path} belongs to another search: there {key} is {value!r:.60}, and here "
@@ -56,7 +62,14 @@ class Checkpoint:
     def add(self, index: int, outcome: Outcome) -> None:
         """Keep one more round."""
         self.rounds[index] = outcome
-        if self._path is not None:
+        self._unsaved += 1
+        if self._unsaved >= _UNSAVED_SHARE * len(self.rounds):
+            self.save()
+
+    def save(self) -> None:
+        """Bring the file up to date."""
+        if self._path is not None and self._unsaved:
             rounds = {i: [a.tolist() for a in arrays] for i, arrays in self.rounds.items()}
             fields = {"format": FORMAT, "version": VERSION, "search": self._identity}
             write_text(self._path, json.dumps(fields | {"rounds": rounds}))
+        self._unsaved = 0

@@ -1,5 +1,6 @@
 """From a float64 candidate to 40 exact digits."""
 
+import dataclasses
 import decimal
 from fractions import Fraction
 from typing import Any
@@ -26,7 +27,9 @@ class Polisher:
     """Newton's method with residuals in long decimals and a Jacobian in float64."""
 
     def __init__(self, recipe: Recipe, space: Space) -> None:
-        self._recipe, self._space = recipe, space
+        # A published companion has 16 digits, and needs polishing too.
+        thawed = dataclasses.replace(recipe, freeze_companion=False)
+        self._recipe, self._searched, self._space = recipe, space, Space(thawed)
         self._jacobian = jax.jit(jax.jacfwd(self._conditions))
 
     def _conditions(self, x: Numbers) -> Numbers:
@@ -36,6 +39,7 @@ class Polisher:
 
     def __call__(self, x: np.ndarray) -> Coefficients | None:
         """Coefficients as fractions, or None if the iteration does not converge."""
+        x = self._space.unknowns(self._searched.coefficients(x).table)
         c = self._space.coefficients(x).A.sum(axis=1)
         held = (np.minimum(abs(c), abs(c - 1)) < _EDGE) & self._recipe.unit_abscissae
         edges = {int(stage): round(c[stage]) for stage in np.flatnonzero(held)}

@@ -10,10 +10,12 @@ from typing import Any
 from gee_jax._files import PathLike, check_keys, check_version, read_text, suggestion
 from gee_jax._methods.numbers import as_text, exact, exact_matrix, is_list, whole_number
 from gee_jax._series.conditions import DECOUPLING_LEVELS
+from gee_jax.search._companion import companion_named
 
 VERSION = 1
-MAX_ORDER = 7
-MAX_STAGES = 20
+MAX_ORDER = 8
+MAX_STAGES = 24
+_DEFAULT_BOUND = 20.0
 _MAX_BYTES = 1 << 20
 _ENTRY = re.compile(r"([AUB])\[(\d{1,4}),(\d{1,4})\]")
 _WHOLE_NUMBERS = {
@@ -27,6 +29,7 @@ _WHOLE_NUMBERS = {
     "adam_steps": (0, 10**5),
     "newton_steps": (1, 10**5),
     "pick": (1, 64),
+    "finalists": (1, 64),
 }
 _SIZES = (
     "accuracy",
@@ -36,12 +39,60 @@ _SIZES = (
     "real_stability",
     "imaginary_stability",
     "max_coefficient",
+    "goal",
 )
+_KINDS: tuple[tuple[str, Any, str], ...] = (
+    *(
+        (name, bool, "true or false")
+        for name in ("unit_abscissae", "fsal", "independent", "freeze_companion")
+    ),
+    *((name, str, "text") for name in ("name", "decoupling", "companion")),
+    *(
+        (name, list | tuple, "a list of whole numbers")
+        for name in ("stage_orders", "linear_orders")
+    ),
+    ("frozen", Mapping, 'a table such as {"A[1,0]" = "1/2"}'),
+    ("problems", list | tuple, 'a list such as ["detest", "model.py:f"]'),
+)
+# Below this, float64 gives no reference to measure an error against.
+_TIGHTEST_GOAL = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """A request for a method. docs/search.md explains each field.
+    """A request for a method. Constraints are met or the search fails; objectives rank the rest.
+
+    Attributes:
+        order, stages: The order of y, at most 8, and the number of stages, at most 24.
+        name: The method's name.
+        gamma: The ratio of the companion's leading error to y's.
+        decoupling: "none", "BU", "BAU" or "full": how far the two errors are kept apart.
+        stability_order: det(exp(z)·I − R(z)) vanishes to this order.
+        linear_orders: The least orders of y and of the companion on linear problems.
+        unit_abscissae: Whether all stages lie within the step.
+        max_coefficient: A bound on all entries; 0 for none. By default 20, or twice a companion's.
+        fsal, fsal_stage: Whether a stage is the next step's first, and which, counted from 1. By
+            default that is the last, or the companion's last.
+        companion_stages: The first so many stages form the companion's own Runge-Kutta method.
+        independent: Whether the other stages form y's own, and read none of those.
+        companion: A published pair to be that method: "verner9", "prince_dormand8" or
+            "dormand_prince5". It sets `fsal` and `companion_stages`.
+        freeze_companion: If false, the search only starts from that pair.
+        stage_orders: The order of each stage.
+        frozen: Entries of A, U and B in y-ỹ form, such as {"A[1,0]": "1/2"}.
+        accuracy: The weight of the companion's error. Zero turns this or any objective off.
+        coupling: The weight of leaks between the two solutions at higher orders.
+        sharpness: The wanted ratio of y's error to the companion's.
+        visibility: The least share of y's error on each tree, against blind spots.
+        real_stability, imaginary_stability: The stability intervals to aim for.
+        spectrum: Values of Δt·λ to be stable at.
+        seed, starts: The random starts. Their number is rounded up to whole rounds.
+        adam_steps, newton_steps: The iterations of the two phases.
+        problems: Built-in problems, "detest" for all of those, or models such as "model.py:f".
+            The best methods are run on them, and ranked by how they do.
+        goal: The true error at which their calls of f are compared.
+        finalists: How many are run.
+        pick: The rank of the candidate to take.
 
     Example:
         >>> from gee_jax.search import Recipe
@@ -57,11 +108,15 @@ class Recipe:
     gamma: Any = 0
     decoupling: str = "full"
     stability_order: int = 0
+    linear_orders: Sequence[int] = ()
     unit_abscissae: bool = True
-    max_coefficient: float = 20.0
+    max_coefficient: float = _DEFAULT_BOUND
     fsal: bool = False
     fsal_stage: int = 0
     companion_stages: int = 0
+    independent: bool = False
+    companion: str = ""
+    freeze_companion: bool = True
     stage_orders: Sequence[int] = ()
     frozen: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -80,7 +135,10 @@ class Recipe:
     adam_steps: int = 150
     newton_steps: int = 200
 
-    # The rank of the candidate to take, after judging the best ones on real problems.
+    # The choice among the best.
+    problems: Sequence[str] = ()
+    goal: float = 1e-9
+    finalists: int = 8
     pick: int = 1
 
     def __post_init__(self) -> None:
@@ -95,14 +153,7 @@ class Recipe:
             put(name, float(exact(getattr(self, name), name)))
             if not 0 <= getattr(self, name) <= 1e6:
                 raise ValueError(f"{name} is {getattr(self, name)}. Give a number from 0 to 1e6.")
-        for name, kind, wanted in (
-            ("unit_abscissae", bool, "true or false"),
-            ("fsal", bool, "true or false"),
-            ("name", str, "text"),
-            ("decoupling", str, "text"),
-            ("frozen", Mapping, 'a table such as {"A[1,0]" = "1/2"}'),
-            ("stage_orders", list | tuple, "a list of whole numbers"),
-        ):
+        for name, kind, wanted in _KINDS:
             if not isinstance(getattr(self, name), kind):
                 raise ValueError(f"{name} is {getattr(self, name)!r:.60}. Give {wanted}.")
         if self.decoupling not in DECOUPLING_LEVELS:
@@ -119,12 +170,54 @@ class Recipe:
         put("frozen", {key: as_text(exact(value, key)) for key, value in self.frozen.items()})
         put("spectrum", _points(self.spectrum))
         put("name", self.name or f"order{self.order}_stages{self.stages}")
+        put("problems", tuple(map(str, self.problems)))
+        if len(self.linear_orders) not in (0, 2):
+            raise ValueError(
+                f"linear_orders is {self.linear_orders}. Give y's and the companion's."
+            )
+        put(
+            "linear_orders",
+            tuple(whole_number(q, "a linear order", 0, self.stages) for q in self.linear_orders),
+        )
+        if not _TIGHTEST_GOAL <= self.goal <= 1e-2:
+            raise ValueError(f"goal is {self.goal}. Give an error from {_TIGHTEST_GOAL} to 0.01.")
+        if self.companion:
+            vars(self).update(fsal=True, fsal_stage=0, companion_stages=self._checked_companion())
+        if self.independent and not 0 < self.companion_stages < self.stages:
+            raise ValueError("independent is true. Give companion_stages, fewer than stages.")
+
+    def _checked_companion(self) -> int:
+        """Its stages, with the one that the next step reuses."""
+        pair = companion_named(self.companion)
+        # Two further stages carry y − ỹ to second order, which is what full decoupling asks.
+        fewest = pair.used + 3
+        if (self.order, self.gamma, self.independent) != (
+            pair.order - 1,
+            0,
+            False,
+        ) or self.stages < fewest:
+            raise ValueError(
+                f"companion is {self.companion!r}. With it, give order = {pair.order - 1} and at "
+                f"least {fewest} stages, and leave out gamma and independent."
+            )
+        largest = float(abs(pair.A).max())
+        if self.max_coefficient == _DEFAULT_BOUND:
+            vars(self).update(max_coefficient=max(_DEFAULT_BOUND, round(2 * largest)))
+        if 0 < self.max_coefficient < largest:
+            raise ValueError(
+                f"max_coefficient is {self.max_coefficient:g}, but {self.companion} has an entry "
+                f"of {largest:.3g}. Raise it."
+            )
+        return pair.used + 1
 
     def as_dict(self) -> dict[str, Any]:
         """The recipe as plain data, which `Recipe(**data)` reads back."""
         return dataclasses.asdict(self) | {
             "gamma": as_text(self.gamma),
-            "stage_orders": list(self.stage_orders),
+            **{
+                key: list(getattr(self, key))
+                for key in ("stage_orders", "linear_orders", "problems")
+            },
             "spectrum": [list(point) for point in self.spectrum],
         }
 

@@ -31,7 +31,7 @@ def _like(number: Fraction, array: Numbers) -> Any:
 
 
 def equalities(recipe: Recipe, method: Coefficients) -> Numbers:
-    """The order, γ, decoupling, stage order and stability order conditions."""
+    """The order, γ, decoupling, stage order, stability order and linear order conditions."""
     A, U, B = method
     p = recipe.order
     phi = conditions.stage_weights(A, p + 1)
@@ -49,6 +49,11 @@ def equalities(recipe: Recipe, method: Coefficients) -> Numbers:
     ]
     if recipe.stability_order:
         parts.append(stability_residuals(stability_polynomial(A, U, B), recipe.stability_order))
+    for weights, known, order in zip((B[0], corrected), (p, p + 1), recipe.linear_orders):
+        # The coefficient of zⁿ in the stability polynomial is b·Aⁿ⁻¹·1.
+        for n in range(1, order + 1):
+            parts += [(weights.sum(keepdims=True) * math.factorial(n) - 1)] * (n > known)
+            weights = weights @ A
     return join(parts)
 
 

@@ -17,10 +17,18 @@ class NoMethodFound(RuntimeError):
 
 @dataclasses.dataclass(frozen=True)
 class Candidate:
-    """A verified method, and its objective: lower is better."""
+    """A verified method.
+
+    Attributes:
+        score: Its objective: lower is better.
+        calls: If it was run on problems, the geometric mean of its calls of f to reach the goal.
+        sharp: The share of those runs whose estimate was within 10% of the true error.
+    """
 
     method: Tableau
     score: float
+    calls: float | None = None
+    sharp: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,5 +51,8 @@ class SearchResult:
             errors = (report.error_norm, report.corrected_error_norm, report.residual)
             figures = [f"{candidate.score:.4g}", report.evals, f"{report.real_interval:.2f}"]
             rows.append([rank, *figures, *(f"{error:.1e}" for error in errors)])
+            if candidate.calls is not None:
+                rows[-1] += [f"{candidate.calls:.0f}", f"{candidate.sharp:.0%}"]
         head = ["rank", "score", "evals", "real interval", "error of y", "of y + ε", "residual"]
-        return table(head, rows)
+        ran = self.candidates[0].calls is not None
+        return table(head + ["calls of f", "sharp"] * ran, rows)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._cores import usable_cores
+from gee_jax.search._companion import companion_named, start_near
 from gee_jax.search._optimise import Landscape, Outcome, explore, refine
 from gee_jax.search._recipe import Recipe
 
@@ -41,7 +42,12 @@ def starts_of(landscape: Landscape, index: int) -> np.ndarray:
     """The random starts of one round."""
     recipe = landscape.recipe
     shape = (min(recipe.starts, ROUND_SIZE), landscape.space.size)
-    return np.random.default_rng([recipe.seed, index]).normal(0, _SPREAD, shape)
+    random = np.random.default_rng([recipe.seed, index])
+    if not recipe.companion:
+        return random.normal(0, _SPREAD, shape)
+    pair = companion_named(recipe.companion)
+    tables = (start_near(pair, recipe.stages, random) for _ in range(shape[0]))
+    return np.array(list(map(landscape.space.unknowns, tables)))
 
 
 def _explore_all(landscape: Landscape, starts: jax.Array) -> jax.Array:

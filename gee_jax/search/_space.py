@@ -1,11 +1,13 @@
 """The unknowns of a search: which entries are free, frozen, or tied to others."""
 
 from fractions import Fraction
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from gee_jax._series.conditions import Numbers, join
+from gee_jax.search._companion import companion_named
 from gee_jax.search._recipe import Recipe, entry_of
 
 
@@ -19,6 +21,19 @@ class Coefficients(NamedTuple):
     U: Numbers
     B: Numbers
 
+    @property
+    def table(self) -> Numbers:
+        """The rows of A and of B, and then U's second column."""
+        return join([self.A, self.B, self.U[:, 1:].T])
+
+
+def _published(recipe: Recipe) -> dict[tuple[int, int], Fraction]:
+    """The companion's entries; or if it is not frozen its zeros, which its order rests on."""
+    pair = companion_named(recipe.companion)
+    entries = {(i, j): pair.A[i, j] for i in range(pair.used) for j in range(i)}
+    entries |= {(recipe.stages + 1, j): pair.b[j] for j in range(pair.used)}
+    return {place: Fraction(x) for place, x in entries.items() if recipe.freeze_companion or not x}
+
 
 class Space:
     """Maps a vector of unknowns to a tableau's coefficients."""
@@ -31,6 +46,13 @@ class Space:
         own = recipe.companion_stages or 0
         implied = {(s + 2, j): Fraction(1) for j in range(own)}
         implied |= {(s + 1, j): Fraction(0) for j in range(own or s, s)}
+        if recipe.independent:
+            rest = range(own, s)
+            implied |= dict.fromkeys(
+                [*product([*rest, s], range(own)), *product([s + 2], rest)], Fraction(0)
+            )
+        if recipe.companion:
+            implied |= _published(recipe)
         tied = {}
         if recipe.fsal:
             last = recipe.fsal_stage or own or s
@@ -45,13 +67,13 @@ class Space:
         for place, value in implied.items():
             if fixed.setdefault(place, value) != value:
                 raise ValueError(
-                    f"a frozen entry is {fixed[place]} where fsal or companion_stages needs "
-                    f"{value}. Drop one of them."
+                    f"a frozen entry is {fixed[place]} where fsal, companion or the stages' roles "
+                    f"need {value}. Drop one of them."
                 )
         places = list(np.ndindex(s + 3, s))
         free = [place for place in places if place not in fixed and place not in tied]
         position = {place: i for i, place in enumerate([*free, *fixed])}
-        self.size = len(free)
+        self._free, self.size = free, len(free)
         self._fixed = np.array(list(fixed.values()), dtype=object)
         self._source = np.array([position[tied.get(place, place)] for place in places])
 
@@ -65,6 +87,10 @@ class Space:
         table = join([x, fixed])[self._source].reshape(s + 3, s)
         share = table[-1:]
         return Coefficients(table[:s], join([1 - share, share]).T, table[s : s + 2])
+
+    def unknowns(self, table: np.ndarray) -> np.ndarray:
+        """The unknowns of a table [A; B; U's second column]."""
+        return table[tuple(np.transpose(self._free))]
 
     def unknowns_in_row(self, stage: int) -> list[int]:
         """The positions in `x` of the entries in one row of A that are not fixed."""

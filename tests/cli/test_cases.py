@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gee_jax._cli.cases import gather_cases
-from gee_jax._cli.model import load_model
+from gee_jax.problems._model_file import load_model
 
 CLEAN = "y0[0],rho\n1.5,20\n-2,1250.25\n"
 

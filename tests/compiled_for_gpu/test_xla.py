@@ -24,6 +24,8 @@ LIMITS = {
     "gradient": (3, 25, 3),
     "gradient, 100 saved times": (3, 42, 4),
     "jacfwd": (2, 20, 2),
+    "stiff": (1, 64, 1),
+    "gradient, stiff": (3, 340, 3),
 }
 
 

@@ -119,7 +119,7 @@ def test_scipys_names(method):
 
 
 def test_it_is_the_commands_default(capsys):
-    assert main("solve robertson --sweep k1=0.03,0.04 --quiet".split()) == 0
+    assert main(["solve", "robertson", "--sweep", "k1=0.03,0.04", "--quiet"]) == 0
     assert "with rodas5p" in capsys.readouterr().out
-    assert main("solve van_der_pol --sweep mu=1,1000 --quiet".split()) == 0
+    assert main(["solve", "van_der_pol", "--sweep", "mu=1,1000", "--quiet"]) == 0
     assert "with auto" in capsys.readouterr().out
