@@ -26,7 +26,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "problems": {
         "nargs": "+",
         "metavar": "MODEL",
-        "help": "rank the best methods by running them on these: detest, a built-in problem, or model.py:f",
+        "help": "run the best methods on these: detest, a built-in problem, or model.py:f",
     },
     "goal": {"help": "the true error at which they are compared (default: 1e-9)"},
     "pick": {"type": int, "help": "the rank of the candidate to write (default: 1)"},

@@ -1,4 +1,4 @@
-"""A model as the command and a recipe name it: a built-in problem, or a function in the user's file."""
+"""A model by name: a built-in problem, or a function in the user's file."""
 
 import dataclasses
 import sys

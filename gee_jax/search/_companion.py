@@ -50,7 +50,7 @@ def start_near(companion: Companion, stages: int, random: np.random.Generator) -
 
     Each further stage repeats one of the pair's, from y in place of ỹ. The differences between such
     twins vanish where y = ỹ, and so cost no order. A small Runge-Kutta method on them carries
-    y − ỹ through the step. The companion ends with a stage at the step's end, which the next reuses.
+    y − ỹ through the step. The companion's last stage is the next step's first.
     """
     own, spare = companion.used + 1, companion.spare
     table, c = np.zeros((stages + 3, stages)), companion.A.sum(axis=1)
