@@ -88,9 +88,7 @@ def refine(landscape: Landscape, x: jax.Array) -> Outcome:
 
     def update(carry: Any, weight: Any) -> Any:
         x, damping = carry
-        trial = x + _damped_step(landscape, x, weight, damping)
-        before, after = jax.vmap(landscape.loss, (0, None))(jnp.stack([x, trial]), weight)
-        better = after < before
+        trial, better = _damped_step(landscape, x, weight, damping)
         damping = jnp.clip(damping * jnp.where(better, 0.4, 3.0), 1e-13, 1e4)
         return (jnp.where(better, trial, x), damping), None
 
@@ -100,13 +98,23 @@ def refine(landscape: Landscape, x: jax.Array) -> Outcome:
 
 def _damped_step(
     landscape: Landscape, x: jax.Array, weight: jax.Array, damping: jax.Array
-) -> jax.Array:
+) -> tuple[jax.Array, jax.Array]:
+    """Where a step leads, and whether the loss is lower there."""
     terms, linear = jax.linearize(lambda x: landscape.terms(x, weight), x)
     identity = jnp.eye(len(x))
     transposed = jax.vmap(linear)(identity)
     factor = cho_factor(transposed @ transposed.T + damping * identity)
     slope = transposed @ terms + weight**2 / 2 * jax.grad(landscape.custom)(x)
-    step = -cho_solve(factor, slope)
-    # A second solve bends the step along the constraints' narrow, curved valley.
-    missed = landscape.terms(x + step, weight) - terms - step @ transposed
-    return step - cho_solve(factor, transposed @ missed)
+
+    # A second solve bends the step along the constraints' narrow, curved valley. One loop serves
+    # for that and for the verdict, since compiling is most of a small search.
+    def bent(step: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        found = landscape.terms(x + step, weight)
+        missed = found - terms - step @ transposed
+        return step - cho_solve(factor, transposed @ missed), (x + step, found @ found)
+
+    _, (points, squares) = jax.lax.scan(bent, -cho_solve(factor, slope), length=2)
+    rise = (
+        squares[1] - terms @ terms + weight**2 * (landscape.custom(points[1]) - landscape.custom(x))
+    )
+    return points[1], rise < 0

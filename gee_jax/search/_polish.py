@@ -5,7 +5,6 @@ import decimal
 from fractions import Fraction
 from typing import Any
 
-import jax
 import numpy as np
 
 from gee_jax._methods.exact import largest
@@ -17,6 +16,10 @@ from gee_jax.search._space import Coefficients, Space
 DIGITS = 40
 RESIDUAL = 1e-32
 _ITERATIONS = 60
+# A complex step this short leaves no trace of the second derivative.
+_NUDGE = 1e-30
+# The Jacobian is kept while the unknowns move by less than this.
+_UNMOVED = 1e-14
 # An abscissa this close to 0 or 1 is held there, so that polishing cannot push it outside.
 _EDGE = 1e-7
 # The conditions are not independent. Singular values below these shares count as zero.
@@ -30,12 +33,16 @@ class Polisher:
         # A published companion has 16 digits, and needs polishing too.
         thawed = dataclasses.replace(recipe, freeze_companion=False)
         self._recipe, self._searched, self._space = recipe, space, Space(thawed)
-        self._jacobian = jax.jit(jax.jacfwd(self._conditions))
 
     def _conditions(self, x: Numbers) -> Numbers:
         """The abscissae, then the equalities."""
         method = self._space.coefficients(x)
         return join([method.A.sum(axis=1), equalities(self._recipe, method)])
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
+        """By complex steps, which are exact for polynomials and need no compiling."""
+        columns = [self._conditions(x + 1j * _NUDGE * unit).imag for unit in np.eye(len(x))]
+        return np.transpose(columns) / _NUDGE
 
     def __call__(self, x: np.ndarray) -> Coefficients | None:
         """Coefficients as fractions, or None if the iteration does not converge."""
@@ -54,6 +61,7 @@ class Polisher:
 
     def _iterate(self, start: np.ndarray, edges: dict[int, int], tolerance: float) -> Any:
         x = np.array(list(map(decimal.Decimal, start)))
+        linearised_at = jacobian = np.full_like(start, np.inf)
         for _ in range(_ITERATIONS):
             values = self._conditions(x)
             values[list(edges)] -= np.array(list(edges.values()), object)
@@ -63,7 +71,9 @@ class Polisher:
                 return None
             if abs(residuals).max() < 10.0 ** -(DIGITS + 2):
                 return x
-            jacobian = np.asarray(self._jacobian(x.astype(float)))[rows]
+            if abs(x.astype(float) - linearised_at).max() > _UNMOVED:
+                linearised_at = x.astype(float)
+                jacobian = self._jacobian(linearised_at)[rows]
             step = np.linalg.lstsq(jacobian, residuals, rcond=tolerance)[0]
             x = x - np.array(list(map(decimal.Decimal, step)))
         return None

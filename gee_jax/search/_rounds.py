@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gee_jax._backends.kernel.mapping import mapped
+from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._cores import usable_cores
 from gee_jax.search._companion import companion_named, start_near
 from gee_jax.search._optimise import Landscape, Outcome, explore, refine
@@ -20,6 +22,8 @@ ROUND_SIZE = 128
 # Gauss-Newton costs far more than Adam, so only the best starts of a round go on to it.
 _REFINED = 8
 _SPREAD = 0.3
+# Up to this order the kernel runs Adam ten times as fast as XLA. Beyond, it compiles for too long.
+_KERNEL_ORDER = 3
 
 
 @contextmanager
@@ -51,7 +55,12 @@ def starts_of(landscape: Landscape, index: int) -> np.ndarray:
 
 
 def _explore_all(landscape: Landscape, starts: jax.Array) -> jax.Array:
-    x, loss = jax.vmap(partial(explore, landscape))(starts)
+    explore_all: Any = jax.vmap(partial(explore, landscape))
+    if jax.default_backend() == "cpu" and landscape.recipe.order <= _KERNEL_ORDER:
+        with suppress(Unsupported):
+            row = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)
+            explore_all = mapped(partial(explore, landscape), row)
+    x, loss = explore_all(starts)
     return x[jnp.argsort(loss)[:_REFINED]]
 
 
