@@ -4,9 +4,10 @@ import importlib as _importlib
 import types as _types
 
 from gee_jax._analysis.report import MethodReport, check_method
+from gee_jax._api.events import Event, Impulses, SteadyState
 from gee_jax._api.gradient import GradientEstimate, grad_with_error
-from gee_jax._api.options import Event, FixedStep, GlobalTol, Grid, LocalTol
-from gee_jax._api.solution import EventResult, Solution, Stats
+from gee_jax._api.options import FixedStep, GlobalTol, Grid, LocalTol
+from gee_jax._api.solution import Crossings, EventResult, Solution, Stats
 from gee_jax._api.solve import solve
 from gee_jax._batch.solve_batch import solve_batch
 from gee_jax._methods.catalogue import DEFAULT_METHOD, get_method, list_methods
@@ -19,12 +20,14 @@ from gee_jax._version import __version__
 __all__ = [
     "DEFAULT_METHOD",
     "Code",
+    "Crossings",
     "Event",
     "EventResult",
     "FixedStep",
     "GlobalTol",
     "GradientEstimate",
     "Grid",
+    "Impulses",
     "LocalTol",
     "MethodReport",
     "Solution",
@@ -32,6 +35,7 @@ __all__ = [
     "SolveWarning",
     "Stats",
     "Status",
+    "SteadyState",
     "Tableau",
     "__version__",
     "check_method",

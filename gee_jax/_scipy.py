@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gee_jax._api.options import Event, GlobalTol, LocalTol
+from gee_jax._api.events import Event
+from gee_jax._api.options import GlobalTol, LocalTol
 from gee_jax._api.solution import Solution
 from gee_jax._api.solve import solve
 from gee_jax._files import suggestion

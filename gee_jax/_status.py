@@ -36,6 +36,9 @@ class Code(enum.IntEnum):
     SINGULAR = 19
     GRAZE = 20
     INCONSISTENT = 21
+    PILE_UP = 22
+    MAX_CROSSINGS = 23
+    NO_EVENT = 24
 
 
 MESSAGES = {
@@ -64,7 +67,7 @@ MESSAGES = {
     Code.TIME_RESOLUTION: "t is too far from zero for the state's precision to resolve the times "
     f"that f needs. Shift time so that the span starts near 0, or, in float32, {_FLOAT64}.",
     Code.BAD_Y0: "y0 or error0 is not finite (NaN or infinite){at}. Give finite values.",
-    Code.BAD_SPAN: "t_span is not finite. Give finite times.",
+    Code.BAD_SPAN: "t_span is not finite. Give finite times, or an event that ends the solve.",
     Code.BAD_STEPS: "steps is invalid. Tolerances (rtol, atol), step sizes (dt) and counts must be "
     "positive and finite, and a Grid must run in order from t0 to t1.",
     Code.BAD_SAVE_AT: "save_at is not sorted from t0 to t1, or lies outside t_span. Correct it.",
@@ -73,10 +76,16 @@ MESSAGES = {
     "solve ended{at}. Lower atol below its smallest value, or solve for its logarithm.",
     Code.SINGULAR: "the steps go back and forth over one spot{at}: f is singular there, or the "
     "solution slides along a switch in f. End the span earlier or with an event, or smooth f.",
-    Code.GRAZE: "an event function comes too near zero to tell whether it crosses. Move its level "
-    "a little.",
+    Code.GRAZE: "an event function comes too near zero to tell whether it crosses, or a reset too "
+    "near a saved time to tell which comes first. Move its level, or that time, a little.",
     Code.INCONSISTENT: "y0 is inconsistent with the algebraic equations that the singular mass "
     "matrix leaves, or those do not fix y (an index above 1). Give a y0 that meets them.",
+    Code.PILE_UP: "crossings pile up without end{at}, as when a bouncing ball comes to rest. End "
+    "the solve before that, or let the reset change to a state at rest.",
+    Code.MAX_CROSSINGS: "the record of crossings is full{at}. Raise max_crossings, unless they "
+    "pile up without end.",
+    Code.NO_EVENT: "t1 is infinite, and no event ended the solve. Give a finite t1, or check the "
+    "event.",
 }
 
 

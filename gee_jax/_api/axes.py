@@ -20,6 +20,7 @@ class Axes(NamedTuple):
     save_at: Any = None
     error0: Any = "y0"
     mass: Any = None
+    impulses: Any = None
 
 
 def read_axes(in_axes: Any) -> Axes:

@@ -16,10 +16,14 @@ from gee_jax._solver.results import Piece, Sample
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class DenseOutput:
-    """Each step's interpolant, up to the elapsed time `reached`. `Solution.evaluate` reads it."""
+    """Each step's interpolant, up to the elapsed time `reached`. `Solution.evaluate` reads it.
+
+    A piece holds until its entry in `ends`, where a crossing may have cut it short.
+    """
 
     span: Span
     reached: jax.Array
+    ends: jax.Array
     pieces: Piece
     structure: Any = dataclasses.field(metadata={"static": True})
     interpolate: Callable[[Piece, jax.Array], Sample] = dataclasses.field(metadata={"static": True})
@@ -39,7 +43,9 @@ def _evaluate(dense: DenseOutput, t: Times, resolution: float) -> tuple[jax.Arra
     inside = (wanted >= -slack) & (wanted <= dense.reached.astype(wanted.dtype) + slack)
     wanted = jnp.where(inside, wanted, 0).astype(dtype)
     elapsed = with_derivative_of(jnp.clip(wanted, 0, dense.reached), wanted)
-    steps = jnp.searchsorted(jnp.nan_to_num(dense.pieces.end, nan=jnp.inf, posinf=jnp.inf), elapsed)
+    # At a jump, the later piece holds.
+    steps = jnp.searchsorted(jnp.nan_to_num(dense.ends, nan=jnp.inf), elapsed, side="right")
+    steps = jnp.minimum(steps, jnp.isfinite(dense.ends).sum(dtype=steps.dtype) - 1)
 
     def sample_at(step: jax.Array, elapsed: jax.Array, inside: jax.Array) -> Sample:
         piece = jax.tree.map(lambda a: a[step], dense.pieces)

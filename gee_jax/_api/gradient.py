@@ -13,7 +13,7 @@ class GradientEstimate(NamedTuple):
     """A loss and its gradient, each with the estimate of (exact − computed).
 
     `value + value_error` and `grad + grad_error` are one order more accurate. `ok` is true if every
-    trajectory succeeded.
+    trajectory succeeded, and no step crossed a jump in f whose term the gradient would lack.
     """
 
     value: jax.Array
@@ -57,7 +57,8 @@ def grad_with_error(
             solution = solver(*given, **kwargs)
             if not isinstance(solution, Solution):
                 raise TypeError(f"solver returned {type(solution).__name__}. Return the Solution.")
-            return (solution.ys, solution.errors), jnp.all(solution.ok)
+            whole = solution.stats.unlocated is None or solution.stats.unlocated == 0
+            return (solution.ys, solution.errors), jnp.all(solution.ok & whole)
 
         (ys, errors), pull, ok = jax.vjp(solved, *(args[i] for i in positions), has_aux=True)
         value, slope = jax.value_and_grad(loss)(ys)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 
 from gee_jax._api.request import Spec
 from gee_jax._api.times import Span, resolution_of, step_count
-from gee_jax._api.values import Values
+from gee_jax._api.values import ImpulseTimes, Values
 from gee_jax._solver.arrays import Array, first_code, with_derivative_of
 from gee_jax._solver.controllers.fixed import Spacing
 from gee_jax._solver.controllers.tolerance import Stops, Tolerance
 from gee_jax._solver.plan import Plan
-from gee_jax._solver.problem import Problem
+from gee_jax._solver.problem import Problem, Schedule, endless_span
 from gee_jax._status import Code
 
 
@@ -20,6 +20,9 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
     """Runs under `jit` and `vmap`."""
     plan, span, dtype = spec.plan, values.span, spec.plan.time_dtype
     length = span.length.astype(dtype)
+    if any(trigger.terminal for trigger in plan.triggers):
+        length = jnp.where(jnp.isinf(span.t1.value) & (length > 0), endless_span(dtype), length)
+        length = jnp.where(jnp.isfinite(span.t0.value), length, jnp.nan)
     control: Spacing | Tolerance
     if "rtol" in values.control:
         control, valid = _tolerance(plan, span, values.control)
@@ -28,9 +31,11 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
         control, valid, too_many = _spacing(spec, span, values.control)
     misplaced, saves = jnp.array(False), None
     if values.save_at is not None:
-        misplaced = span.misplaced(values.save_at, spec.resolution).any()
-        saves = span.elapsed(values.save_at).astype(dtype)
-        saves = with_derivative_of(jnp.clip(saves, 0, length), saves)
+        # NaN pads the end of a row.
+        padding = jnp.isnan(values.save_at.value)
+        misplaced = (span.misplaced(values.save_at, spec.resolution) & ~padding).any()
+        saves = jnp.where(padding, 0, span.elapsed(values.save_at)).astype(dtype)
+        saves = jnp.where(padding, jnp.inf, with_derivative_of(jnp.clip(saves, 0, length), saves))
     elif plan.save_times:
         probes = jnp.linspace(0, 1, plan.save_times + 2, dtype=dtype)[1:-1]
         saves = jax.lax.stop_gradient(length) * probes
@@ -61,7 +66,23 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
         saves=saves,
         effort=None if values.wanted is None else values.wanted.astype(jnp.int32),
         mass=values.mass,
+        impulses=values.impulses and _schedule(spec, span, length, values.impulses),
     )
+
+
+def _schedule(spec: Spec, span: Span, length: Array, given: ImpulseTimes) -> Schedule:
+    """Times that miss an end of the span only by rounding are moved onto it."""
+    times, slack = given.in_order or given.to_sort, span.slack(spec.resolution)
+    assert times is not None
+    elapsed = span.elapsed(times).astype(length.dtype)
+    inside = (elapsed >= -slack) & (elapsed <= length + slack)
+    moved = jnp.where(elapsed >= length - slack, length, jnp.maximum(elapsed, 0))
+    moved = with_derivative_of(moved, jnp.where(inside, elapsed, 0))
+    elapsed = jnp.where(inside, moved, jnp.where(elapsed < 0, -1, jnp.inf))
+    if given.in_order:
+        return Schedule(elapsed, None)
+    order = jnp.argsort(elapsed, stable=True).astype(jnp.int32)
+    return Schedule(elapsed[order], order)
 
 
 def _spacing(spec: Spec, span: Span, given: dict[str, Any]) -> tuple[Spacing, Any, Any]:
@@ -70,17 +91,26 @@ def _spacing(spec: Spec, span: Span, given: dict[str, Any]) -> tuple[Spacing, An
         ts, eps = given["ts"], spec.resolution
         valid = ~(span.misplaced(ts, eps).any() | span.misses_ends(ts, eps))
         times = jax.lax.stop_gradient(jnp.clip(span.elapsed(ts), 0, length)).astype(dtype)
-        return Spacing(jnp.int32(plan.count), times=times), valid, jnp.array(False)
+        return (
+            Spacing(jnp.int32(max(len(times) - 1, 1)), times=times),
+            valid & jnp.isfinite(length),
+            jnp.array(False),
+        )
     if "n" in given:
-        count, valid = given["n"], given["n"] >= 1
+        count, valid = given["n"], (given["n"] >= 1) & jnp.isfinite(length)
         dt = last = length / count.astype(length.dtype)
     else:
         dt = abs(given["dt"]).astype(length.dtype)
         valid = (dt > 0) & (dt < jnp.inf) & ((given["dt"] > 0) | (span.direction * length <= 0))
         slack = 2 * span.slack(max(spec.resolution, resolution_of(given["dt"])))
         count = jax.lax.stop_gradient(step_count(length, dt, slack))
-        last = length - (count - 1) * dt
-    too_many = (count > plan.max_steps) & (plan.max_steps > plan.slots or count > 10**8)
+        ends = jnp.isfinite(length)
+        last = jnp.where(ends, length, dt) - jnp.where(ends, count - 1, 0) * dt
+    too_many = (
+        (count > plan.max_steps)
+        & (plan.max_steps > plan.slots or count > 10**8)
+        & jnp.isfinite(length)
+    )
     count = jnp.where(length > 0, jnp.minimum(count, 2_100_000_000), 1).astype(jnp.int32)
     return Spacing(count, dt.astype(dtype), last.astype(dtype)), valid, too_many
 

@@ -21,6 +21,8 @@ FIXED_MAX_STEPS = 100_000_000
 # Recording each step allocates max_steps slots, so the default shrinks to fit this much memory.
 _RECORD_BYTES = 1 << 22
 _FEWEST_SLOTS = 4096
+# By default, each impulse or crossing gets this many adaptive steps besides.
+_STEPS_A_JUMP = 8
 
 
 def with_limits(
@@ -33,18 +35,31 @@ def with_limits(
     elif isinstance(getattr(steps, "n", None), int):
         count = steps.n
     limit = count or (ADAPTIVE_MAX_STEPS if isinstance(steps, Adaptive) else FIXED_MAX_STEPS)
+    # Each jump may split a step, and the last may need a step after it.
+    jumps = (
+        bool(plan.crossings or plan.impulse or plan.fires_at_rest)
+        + plan.crossings
+        + _impulse_count(values, axes)
+    )
+    limit += jumps * (_STEPS_A_JUMP if isinstance(steps, Adaptive) else 1)
     if max_steps is not None:
         limit = whole_number(max_steps, "max_steps", 1, 2 * 10**9)
-    plan = dataclasses.replace(plan, count=count, max_steps=limit)
+    plan = dataclasses.replace(plan, count=None if plan.jumps else count, max_steps=limit)
     if not (plan.save_steps or plan.dense):
         return plan
     slots = count or _most_fixed_steps(values, resolution)
+    slots = slots and slots + jumps
     if slots is None and max_steps is None:
         copies = 6 + plan.stepper.coefficient_count if plan.dense else 2
         fitting = _RECORD_BYTES // (copies * bytes_of(plan.state))
-        slots = min(ADAPTIVE_MAX_STEPS, max(fitting, _FEWEST_SLOTS))
+        slots = min(ADAPTIVE_MAX_STEPS, max(fitting, _FEWEST_SLOTS)) + _STEPS_A_JUMP * jumps
     slots = min(slots or limit, limit)
     return dataclasses.replace(plan, slots=slots, max_steps=slots)
+
+
+def _impulse_count(values: Values, axes: Values) -> int:
+    pairs = zip(values.impulses or (), axes.impulses or ())
+    return sum(time_count(times, axis.value) for times, axis in pairs if times and axis)
 
 
 def _most_fixed_steps(values: Values, resolution: float) -> int | None:
@@ -52,6 +67,8 @@ def _most_fixed_steps(values: Values, resolution: float) -> int | None:
     if known is None or "rtol" in values.control:
         return None
     span, dt, counts = known
+    if np.isinf(span.t1.value).any():
+        return None
     if counts is None:
         resolution = max(resolution, resolution_of(dt))
         dt = abs(dt).astype(jax.dtypes.canonicalize_dtype(float))

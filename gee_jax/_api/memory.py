@@ -48,5 +48,6 @@ def check_fits(plan: Plan, size: int, available: float) -> None:
             f"the output needs {needed / 1e9:,.1f} GB ({size:,} trajectories × "
             f"{max(plan.save_times + plan.slots, 1):,} saved times), and {available / 1e9:,.1f} GB "
             "is all the memory there is. Give save_at fewer times, lower max_steps if steps are "
-            "saved, keep less of each state with save_fn, or solve the batch in parts."
+            "saved and max_crossings if events go on, keep less of each state with save_fn, or "
+            "solve the batch in parts."
         )

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
@@ -68,15 +69,21 @@ def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes
     params, param_axes = args.arrays, [args_axes[i] for i in args.dynamic]
     t = jax.ShapeDtypeStruct((), time_dtype(shapes))
     inputs = (t, structure.unflatten(shapes), list(map(shape_of, params, param_axes)))
-    conformers = {
+    conformers: dict[str, Any] = {
         "f": state.conform_slope,
         "event": state.conform_gaps,
         "save_fn": state.conform_saved,
+        "reset": state.conform_resets,
+        "impulse": state.conform_impulse,
     }
     programs, saved = {}, structure
     for name, function in ({"f": f} | others).items():
         if function is not None or name == "f":
-            traced: Traced = trace(function, conformers[name], inputs, args, name)
+            given = inputs
+            if name == "impulse":
+                given = (t, (inputs[1], jax.ShapeDtypeStruct((), np.int32)), inputs[2])
+                function = _with_number(function)
+            traced: Traced = trace(function, conformers[name], given, args, name)
             own = range(len(params), len(params) + len(traced.closed))
             programs[name] = traced.rebuilt.program((*range(len(args.dynamic)), *own))
             params, param_axes = params + traced.closed, param_axes + [None] * len(own)
@@ -84,6 +91,10 @@ def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes
     return Model(
         structure, shapes, leaves, y0_axes, params, param_axes, programs, saved, len(args.dynamic)
     )
+
+
+def _with_number(function: Any) -> Any:
+    return lambda t, given, args: function(t, given[0], args, given[1])
 
 
 def per_component(name: str, value: Any, axis: Any, model: Model) -> tuple[list[Any], list[Any]]:

@@ -1,4 +1,4 @@
-"""The choices for `steps=` and `event=`. All are pytrees, so they can be traced and batched."""
+"""The choices for `steps=`. All are pytrees, so they can be traced and batched."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ def _pytree(*static: str) -> Callable[[type[T]], type[T]]:
     return register
 
 
-def _check_real(name: str, value: Any, wanted: str, holds: Callable[[Any], Any]) -> None:
+def check_real(name: str, value: Any, wanted: str, holds: Callable[[Any], Any]) -> None:
     """Refuse a wrong single number. Entries of arrays may be trajectories, and get a status."""
     if isinstance(value, jax.core.Tracer):
         return
@@ -49,7 +49,7 @@ def _check_real(name: str, value: Any, wanted: str, holds: Callable[[Any], Any])
         raise ValueError(f"{name} is {value}. Give {wanted}.")
 
 
-def _as_array(value: Any) -> Any:
+def as_sequence_array(value: Any) -> Any:
     """A list as one array, and not as a pytree of numbers."""
     if not isinstance(value, Sequence) or isinstance(value, str):
         return value
@@ -72,13 +72,13 @@ class FixedStep:
     def __post_init__(self) -> None:
         if (self.dt is None) == (self.n is None):
             raise ValueError(f"FixedStep got dt={self.dt} and n={self.n}. Give exactly one.")
-        n = int(self.n) if isinstance(self.n, np.integer) else _as_array(self.n)
-        vars(self).update(dt=_as_array(self.dt), n=n)
+        n = int(self.n) if isinstance(self.n, np.integer) else as_sequence_array(self.n)
+        vars(self).update(dt=as_sequence_array(self.dt), n=n)
         if n is None:
-            _check_real("dt", self.dt, "a finite step above 0", lambda x: np.isfinite(x) & (x != 0))
+            check_real("dt", self.dt, "a finite step above 0", lambda x: np.isfinite(x) & (x != 0))
             return
         wanted = "a whole number of steps, from 1 to 2e9"
-        _check_real("n", n, wanted, lambda x: 1 <= x <= 2 * 10**9)
+        check_real("n", n, wanted, lambda x: 1 <= x <= 2 * 10**9)
         if not isinstance(n, int) and np.dtype(getattr(n, "dtype", float)).kind not in "iu":
             raise TypeError(f"n is {n!r:.60}. Give {wanted}.")
 
@@ -91,8 +91,8 @@ class Grid:
     ts: Any
 
     def __post_init__(self) -> None:
-        vars(self).update(ts=_as_array(self.ts))
-        _check_real("ts", self.ts, "an array of times from t0 to t1", lambda _: False)
+        vars(self).update(ts=as_sequence_array(self.ts))
+        check_real("ts", self.ts, "an array of times from t0 to t1", lambda _: False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,21 +109,21 @@ class Adaptive:
     signal: str = "embedded"
 
     def __post_init__(self) -> None:
-        vars(self).update(stops=_as_array(self.stops))
+        vars(self).update(stops=as_sequence_array(self.stops))
         for name in ("rtol", "atol"):
             for leaf in jax.tree.leaves(getattr(self, name)) or [None]:
                 wanted = "a finite tolerance of 0 or more"
-                _check_real(name, leaf, wanted, lambda x: 0 <= x < np.inf)
+                check_real(name, leaf, wanted, lambda x: 0 <= x < np.inf)
         if all(isinstance(x, int | float) and x == 0 for x in (self.rtol, self.atol)):
             raise ValueError("rtol and atol are both 0. Make at least one of them positive.")
         if self.dt0 is not None:
-            _check_real("dt0", self.dt0, "a finite step above 0", lambda x: 0 < x < np.inf)
+            check_real("dt0", self.dt0, "a finite step above 0", lambda x: 0 < x < np.inf)
         if self.stops is not None:
-            _check_real("stops", self.stops, "an array of times", np.isfinite)
-        _check_real("dt_min", self.dt_min, "a finite step of 0 or more", lambda x: 0 <= x < np.inf)
-        _check_real("dt_max", self.dt_max, "a step above 0", lambda x: x > 0)
+            check_real("stops", self.stops, "an array of times", np.isfinite)
+        check_real("dt_min", self.dt_min, "a finite step of 0 or more", lambda x: 0 <= x < np.inf)
+        check_real("dt_max", self.dt_max, "a step above 0", lambda x: x > 0)
         if all(isinstance(x, int | float) for x in (self.dt_min, self.dt_max)):
-            _check_real("dt_min", self.dt_min, "at most dt_max", lambda x: x <= self.dt_max)
+            check_real("dt_min", self.dt_min, "at most dt_max", lambda x: x <= self.dt_max)
         if self.signal not in SIGNALS:
             raise ValueError(f"signal is {self.signal!r}. {suggestion(self.signal, SIGNALS)}")
 
@@ -138,8 +138,9 @@ class LocalTol(Adaptive):
         rtol, atol: Numbers, or arrays or pytrees like y for a tolerance per component.
         dt0: The first step. Chosen from f if left out.
         dt_min: The solve fails if the tolerance needs a shorter step.
-        dt_max: No step is longer. Set it below the width of any pulse in f.
-        stops: Times at which f jumps. Steps land on them, and f is called on each side in turn.
+        dt_max: No step is longer. Set it below the width of any smooth pulse in f.
+        stops: Times at which f jumps in a way that its traced program does not show. Steps land on
+            them, and f is called on each side in turn.
         signal: "embedded", or "increment" to steer by the change in ε as the paper does. The
             latter takes far more steps once ε has grown.
     """
@@ -154,22 +155,4 @@ class GlobalTol(Adaptive):
     """
 
 
-@dataclasses.dataclass(frozen=True)
-class Event:
-    """Ends a solve where the number `function(t, y, args)` reaches zero.
-
-    Args:
-        direction: 1 for rising values only, -1 for falling ones, 0 for both.
-    """
-
-    function: Callable[..., Any]
-    _: dataclasses.KW_ONLY
-    direction: int = 0
-
-    def __post_init__(self) -> None:
-        if self.direction not in (-1, 0, 1):
-            raise ValueError(f"direction is {self.direction!r}. Give -1, 0 or 1.")
-
-
 Steps = FixedStep | Grid | LocalTol | GlobalTol
-EventLike = Event | Callable[..., Any] | Sequence[Event | Callable[..., Any]]

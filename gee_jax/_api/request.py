@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 
 from gee_jax._api.axes import Axes, batch_size
+from gee_jax._api.happenings import Happenings
 from gee_jax._api.limits import with_limits
 from gee_jax._api.mass import read_mass
 from gee_jax._api.model import Model, trace_model
-from gee_jax._api.options import Event, FixedStep, GlobalTol, Grid, LocalTol
+from gee_jax._api.options import FixedStep, GlobalTol, Grid, LocalTol
 from gee_jax._api.steppers import explicit_stepper, stiff_obstacle, stiff_stepper
 from gee_jax._api.times import Span, Times, resolution_of
 from gee_jax._api.tracing import shape_of
@@ -31,6 +32,7 @@ from gee_jax._solver.controllers.fixed import Fixed, OnGrid
 from gee_jax._solver.passes.protocol import SinglePass
 from gee_jax._solver.passes.verified import Verified
 from gee_jax._solver.plan import Plan
+from gee_jax._solver.switches.extraction import in_time
 
 # GlobalTol compares its passes at this many times when the user's own times differ between passes.
 _PROBES = 16
@@ -88,23 +90,27 @@ class Call(NamedTuple):
     max_steps: Any = None
     backend: Backend = "auto"
     mass: Any = None
+    impulses: Any = None
+    max_crossings: Any = None
 
 
 def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, call: Call) -> Request:
     """Check a call's arguments, and trace its functions."""
     batched, axes = axes is not None, axes or Axes()
     span, span_axes = read_span(t_span, axes.t_span)
-    call = call._replace(
-        steps=LocalTol() if call.steps is None else call.steps, event=_events(call.event)
+    call = call._replace(steps=LocalTol() if call.steps is None else call.steps)
+    happenings = Happenings.of(f, call.event, call.impulses)
+    model = trace_model(
+        f, happenings.functions | {"save_fn": call.save_fn}, y0, args, axes, batched
     )
-    functions = {"event": tuple(e.function for e in call.event) or None, "save_fn": call.save_fn}
-    model = trace_model(f, functions, y0, args, axes, batched)
     values, all_axes = _read_values(call, axes, model, span, span_axes)
+    impulses, impulse_axes = happenings.times(axes.impulses, span)
+    values, all_axes = values._replace(impulses=impulses), all_axes._replace(impulses=impulse_axes)
     size = batch_size(values, all_axes) if batched else None
     times = None if values.save_at is None else call.save_at
-    resolution = resolution_of(t_span, times, getattr(call.steps, "ts", None))
-    check_times(values, all_axes, resolution)
-    plan = _plan(call, model, values, all_axes)
+    resolution = resolution_of(t_span, times, getattr(call.steps, "ts", None), happenings.impulses)
+    check_times(values, all_axes, resolution, happenings.can_end)
+    plan = _plan(call, happenings, model, values, all_axes, size)
     plan = with_limits(plan, call.steps, values, all_axes, call.max_steps, resolution)
     if isinstance(call.steps, GlobalTol) and plan.save_fn:
         _check_one_tolerance(values.control, all_axes.control)
@@ -157,13 +163,25 @@ def _read_values(
     )
 
 
-def _plan(call: Call, model: Model, values: Values, axes: Values) -> Plan:
+def _plan(
+    call: Call, happenings: Happenings, model: Model, values: Values, axes: Values, size: int | None
+) -> Plan:
     steps, every_step = call.steps, isinstance(call.save_at, str)
     save_times = 0
     if values.save_at is not None and axes.save_at is not None:
         save_times = time_count(values.save_at, axes.save_at.value)
     elif isinstance(steps, GlobalTol) and (every_step or call.dense):
         save_times = _PROBES
+    crossings = happenings.slots(call.max_crossings, model.shapes, size)
+    switches = isinstance(steps, LocalTol | GlobalTol) and bool(in_time(model.programs["f"]))
+    stops = "stops" in values.control
+    jumps = bool(
+        crossings
+        or switches
+        or values.impulses
+        or any(happenings.steady)
+        or (stops and values.mass)
+    )
     auto = isinstance(call.method, str) and call.method == AUTO
     chosen = DEFAULT_METHOD if values.mass is None else STIFF_METHOD
     method = get_method(chosen if auto else call.method)
@@ -175,8 +193,8 @@ def _plan(call: Call, model: Model, values: Values, axes: Values) -> Plan:
             f'mass is given, but the method {method.name!r} is explicit. Give method="stiff".'
         )
     else:
-        interpolates = bool(save_times or call.dense or call.event)
-        stepper = explicit_stepper(method, steps, interpolates, "stops" in values.control)
+        interpolates = bool(save_times or call.dense or happenings.events)
+        stepper = explicit_stepper(method, steps, interpolates, jumps or stops)
     return Plan(
         stepper,
         _CONTROLLERS[type(steps)],
@@ -185,14 +203,12 @@ def _plan(call: Call, model: Model, values: Values, axes: Values) -> Plan:
         save_times=save_times,
         save_steps=every_step,
         dense=bool(call.dense),
-        directions=tuple(e.direction for e in call.event),
+        triggers=happenings.triggers(model.programs.get("event")),
+        crossings=crossings,
+        jumps=jumps,
+        lands_on_switches=switches,
         hands_over=auto and stiff_obstacle(model) is None,
     )
-
-
-def _events(event: Any) -> list[Event]:
-    given = [] if event is None else event if type(event) in (list, tuple) else [event]
-    return [e if isinstance(e, Event) else Event(e) for e in given]
 
 
 def _check_one_tolerance(control: dict[str, Any], axes: dict[str, Any]) -> None:

@@ -25,6 +25,7 @@ class Stats:
         last_pass_evals: The calls of f in the pass that gave the result.
         jacobians: The Jacobians of a stiff method, each with its factorisation. 0 if none was used.
         held_back: About how many steps of an explicit method's last pass stiffness held back.
+        unlocated: Under a derivative, the jumps in f that steps crossed, whose terms it lacks.
     """
 
     steps: jax.Array
@@ -34,6 +35,27 @@ class Stats:
     last_pass_evals: jax.Array
     jacobians: jax.Array | None = None
     held_back: jax.Array | None = None
+    unlocated: jax.Array | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Crossings:
+    """Every crossing of an event function, in order, along a leading axis. The rest is NaN.
+
+    Attributes:
+        count: How many there were.
+        index: Which function crossed, counted through all entries of all events; -1 in the rest.
+        t, y: The time, and the state then, before any reset.
+        t_error, y_error: The estimates of the exact crossing's time and state, less `t` and `y`.
+    """
+
+    count: jax.Array
+    index: jax.Array
+    t: jax.Array
+    t_error: jax.Array
+    y: Any
+    y_error: Any
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +93,7 @@ class Solution:
         ok: Whether the solve succeeded. `status` says why not.
         event: The event that ended the solve, if `event` was given.
         dense: The interpolant, if `dense=True` was given. See `evaluate`.
+        crossings: All of its events' crossings, if `event` was given.
     """
 
     ts: jax.Array
@@ -81,6 +104,7 @@ class Solution:
     stats: Stats
     event: EventResult | None = None
     dense: DenseOutput | None = None
+    crossings: Crossings | None = None
 
     @property
     def corrected(self) -> Any:
@@ -110,6 +134,8 @@ class Solution:
             f"saved times: {jnp.shape(self.ts)[-1] if jnp.ndim(self.ts) > ok.ndim else 1:,}",
             f"largest error: {np.fmax.reduce(sizes):.3g}",
         ]
+        if self.crossings and (count := on_host(self.crossings.count)) is not None:
+            lines.append(f"crossings: {count.sum():,}")
         return "\n  ".join([head, *lines, *_on_stiffness(ok, stats)])
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from gee_jax._api.events import EventLike, Impulses
 from gee_jax._api.failure import raise_if_failed, without_padding
 from gee_jax._api.handover import with_handover
 from gee_jax._api.memory import check_fits, device_memory
-from gee_jax._api.options import EventLike, Steps
+from gee_jax._api.options import Steps
 from gee_jax._api.request import Call, Request, make_request
 from gee_jax._api.solution import Solution
 from gee_jax._api.trajectory import solve_trajectory
@@ -32,6 +33,8 @@ def solve(
     throw: bool = True,
     backend: Backend = "auto",
     mass: Any = None,
+    impulses: Impulses | None = None,
+    max_crossings: int | None = None,
 ) -> Solution:
     """Solve y' = f(t, y, args) from y(t0) = y0, and estimate the global error.
 
@@ -39,9 +42,9 @@ def solve(
 
     Args:
         f: Returns the derivative, in the structure, shapes and dtypes of y.
-        t_span: (t0, t1). t1 may lie before t0.
+        t_span: (t0, t1). t1 may lie before t0, and be infinite if an event ends the solve.
         y0: A pytree of real or complex arrays. Its dtype decides the precision.
-        args: Passed on to `f`, `event` and `save_fn`.
+        args: Passed on to `f` and the other functions.
         method: A catalogue name, the path of a method's file, or a `Tableau`. "stiff" is the best
             stiff method, and "auto" takes it for the trajectories that need it.
         steps: `LocalTol`, `GlobalTol`, `FixedStep` or `Grid`. By default `LocalTol(1e-6, 1e-6)`.
@@ -50,7 +53,7 @@ def solve(
         save_fn: `save_fn(t, y, args)` is saved in place of y, with its own error.
         dense: Keep each step's interpolant, for `Solution.evaluate`.
         error0: The error that y0 already carries, to continue an earlier solve.
-        event: An `Event`, its function, or a list of them. The first to occur ends the solve.
+        event: An `Event`, a `SteadyState`, a function whose first zero ends the solve, or a list.
         max_steps: The most steps, accepted or rejected, in a pass. By default 100,000 for
             adaptive steps, or fewer for a large state whose steps are all kept.
         throw: Raise `SolveError` if the solve fails. Otherwise `ok` and `status` tell.
@@ -58,6 +61,9 @@ def solve(
             cause if it cannot. "xla" serves any f on any device. "auto" takes the faster.
         mass: The constant matrix M of M·y' = f, over the flattened leaves of y. It may be singular,
             if the system is of index 1. It needs a stiff method.
+        impulses: Changes of the state at given times.
+        max_crossings: The length of `Solution.crossings`. A solve with more fails. By default
+            1,024; or down to 256 in a large batch, and fewer for a large state.
 
     Example:
         >>> import gee_jax as gee
@@ -65,7 +71,20 @@ def solve(
         >>> print(f"{sol.ys[0]:.3f}")
         0.368
     """
-    call = Call(method, steps, save_at, save_fn, dense, error0, event, max_steps, backend, mass)
+    call = Call(
+        method,
+        steps,
+        save_at,
+        save_fn,
+        dense,
+        error0,
+        event,
+        max_steps,
+        backend,
+        mass,
+        impulses,
+        max_crossings,
+    )
     request = make_request(f, t_span, y0, args, None, call)
     solution, plan = with_handover(request, _run), request.spec.plan
     if throw:

@@ -1,5 +1,6 @@
 """Checks on y0, and on what the user's functions return."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,8 +66,8 @@ def state_dtypes(leaves: list[Any]) -> list[np.dtype]:
     return list(map(dtype_of, avals))
 
 
-def conform_slope(slope: Any, y: Any) -> Any:
-    """What f returned, if it can stand for y's derivative without loss."""
+def conform_slope(slope: Any, y: Any, name: str = "f") -> Any:
+    """What f returned, if it can stand for y's derivative without loss; or for y, from another."""
     structure = structure_of(y)
     try:
         parts = structure.flatten_up_to(slope)
@@ -74,14 +75,18 @@ def conform_slope(slope: Any, y: Any) -> Any:
         parts = [None]
     if any(part is None or isinstance(part, dict) for part in parts):
         raise TypeError(
-            f"f returned the structure {structure_of(slope)}, but y has the structure "
-            f"{structure}. Return the derivative in the structure of y0."
+            f"{name} returned the structure {structure_of(slope)}, but y has the structure "
+            f"{structure}. Return the {_noun(name)} in the structure of y0."
         )
     places = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(y)]
-    return structure.unflatten(map(_conform_leaf, parts, jax.tree.leaves(y), places))
+    return structure.unflatten(map(partial(_conform_leaf, name), parts, jax.tree.leaves(y), places))
 
 
-def _conform_leaf(part: Any, like: jax.Array, place: str) -> jax.Array:
+def _noun(name: str) -> str:
+    return "derivative" if name == "f" else "value"
+
+
+def _conform_leaf(name: str, part: Any, like: jax.Array, place: str) -> jax.Array:
     for entry in jax.tree.leaves(part):
         aval = jax.typeof(entry)
         lossless = (
@@ -94,30 +99,40 @@ def _conform_leaf(part: Any, like: jax.Array, place: str) -> jax.Array:
         )
         if not lossless:
             raise TypeError(
-                f"f returned dtype {aval.dtype} for y{place}, which has dtype {like.dtype}. The "
-                f"state's dtype decides the precision: cast args and f's constants to "
+                f"{name} returned dtype {aval.dtype} for y{place}, which has dtype {like.dtype}. "
+                f"The state's dtype decides the precision: cast args and {name}'s constants to "
                 f"{like.dtype}, or y0 to {aval.dtype}."
             )
     array = jnp.asarray(jax.tree.map(lambda entry: jnp.asarray(entry, like.dtype), part))
     if array.shape != like.shape:
         raise ValueError(
-            f"f returned shape {array.shape} for y{place}, which has shape {like.shape}. Return "
-            "one derivative for each component of y."
+            f"{name} returned shape {array.shape} for y{place}, which has shape {like.shape}. "
+            f"Return one {_noun(name)} for each component of y."
         )
     return array
 
 
+def conform_resets(states: list[Any], y: Any) -> list[Any]:
+    """What the resets returned."""
+    return [conform_slope(state, y, "reset") for state in states]
+
+
+def conform_impulse(state: Any, given: Any) -> Any:
+    """What the impulses' function returned, given y and the impulse's number."""
+    return conform_slope(state, given[0], "the function of impulses")
+
+
 def conform_gaps(gaps: list[Any], y: Any) -> list[jax.Array]:
-    """What the event functions returned, if each is one real number."""
+    """What the event functions returned, if each is real: an array for each."""
     arrays = [jnp.asarray(gap) for gap in gaps]
     for gap in arrays:
-        if gap.size != 1 or gap.dtype.kind != "f":
+        if not gap.size or gap.dtype.kind != "f":
             raise TypeError(
-                f"event returned {gap.dtype} of shape {gap.shape}. Return one real number that "
-                "changes sign at the event, such as y[0] - 1 in place of y[0] > 1."
+                f"event returned {gap.dtype} of shape {gap.shape}. Return real numbers that "
+                "change sign at the event, such as y[0] - 1 in place of y[0] > 1."
             )
     widest = max((jnp.finfo(a.dtype).dtype for a in jax.tree.leaves(y)), key=lambda d: d.itemsize)
-    return [gap.reshape(()).astype(widest) for gap in arrays]
+    return [gap.ravel().astype(widest) for gap in arrays]
 
 
 def conform_saved(saved: Any, y: Any) -> Any:

@@ -59,7 +59,11 @@ class Span(NamedTuple):
 
     def slack(self, eps: float) -> Any:
         """How far rounding to a dtype with this resolution can move a time of the span."""
-        return eps * (abs(self.t0.value) + abs(self.t1.value))
+        end = abs(self.t1.value)
+        return eps * (
+            abs(self.t0.value)
+            + (jnp if isinstance(end, jax.Array) else np).where(end < np.inf, end, 0)
+        )
 
     def misplaced(self, times: Times, eps: float) -> Any:
         """Which of the times are out of order, outside the span, or NaN."""

@@ -124,5 +124,6 @@ def _numpy_advice(name: str) -> str:
         "    np.sin(y), math.sin(t)     ->  jnp.sin(y), jnp.sin(t)\n"
         "    np.array([a, b])           ->  jnp.array([a, b])\n"
         "    a if y[0] > 0 else b       ->  jnp.where(y[0] > 0, a, b)\n"
+        "    table[i]                   ->  jnp.asarray(table)[i]\n"
         "    dy[0] = a                  ->  dy = dy.at[0].set(a)"
     )

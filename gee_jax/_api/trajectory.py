@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from gee_jax._api.dense import DenseOutput
 from gee_jax._api.inputs import problem_of
 from gee_jax._api.request import Spec
-from gee_jax._api.solution import EventResult, Solution, Stats
+from gee_jax._api.solution import Crossings, EventResult, Solution, Stats
 from gee_jax._api.values import Values
 from gee_jax._backends.compiled import jit_for
 from gee_jax._backends.primitive import integrate
@@ -50,7 +50,10 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
     # Saved times are NaN until a step passes them, which it may do beyond an event.
     if values.save_at is None or plan.event:
         sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
-    pieces = outputs.records.steps and outputs.records.steps.piece
+    steps, event = outputs.records.steps, _event(spec, problem, outputs)
+    if plan.crossings:
+        full = (code == int(Code.EVENT)) & (report.crossings >= plan.crossings)
+        code = jnp.where(full, int(Code.MAX_CROSSINGS), code)
     solution = Solution(
         ts,
         spec.saved.unflatten(sample.ys),
@@ -62,11 +65,15 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
             jacobians=(report.steps + report.rejected) * plan.stepper.costs.jacobians,
             # Under "auto", what stayed explicit had no more to gain.
             held_back=report.held_back * (not plan.hands_over),
+            unlocated=report.unlocated,
         ),
-        event=_event(spec, problem, outputs),
-        dense=DenseOutput(values.span, end.time, pieces, spec.state, plan.stepper.interpolate)
-        if pieces
+        event=event,
+        dense=DenseOutput(
+            values.span, end.time, steps.time, steps.piece, spec.state, plan.stepper.interpolate
+        )
+        if steps and steps.piece
         else None,
+        crossings=_crossings(spec, problem, outputs, event) if event else None,
     )
     return _padded_with_infinity(solution) if spec.avoids_nan else solution
 
@@ -101,10 +108,10 @@ def _start(plan: Plan, problem: Problem[Any]) -> Sample:
 
 
 def _every_step(spec: Spec, values: Values, problem: Problem[Any], outputs: Outputs) -> Any:
-    (end, (_, record), report), plan = outputs, spec.plan
+    (end, (_, record, _), report), plan = outputs, spec.plan
     assert record is not None
     index = jnp.arange(plan.slots + 1)
-    last = jnp.where(problem.span > 0, report.last_steps, 0)
+    last = jnp.where((problem.span > 0) | bool(plan.impulse), report.last_steps, 0)
     elapsed, sample = jax.tree.map(
         lambda start, steps: jnp.concatenate([start[None], steps]),
         (jnp.zeros_like(end.time), _start(plan, problem)),
@@ -119,7 +126,7 @@ def _every_step(spec: Spec, values: Values, problem: Problem[Any], outputs: Outp
         )
     reached = index <= last
     ts = _true_time(problem, jnp.where(reached, elapsed, 0))
-    if "ts" in values.control:
+    if "ts" in values.control and not plan.jumps:
         grid = values.control["ts"].value[: plan.slots + 1].astype(ts.dtype)
         ts = with_derivative_of(jnp.where(at_event, ts, grid), ts)
     return jnp.where(reached, ts, jnp.nan), sample, reached
@@ -138,3 +145,21 @@ def _event(spec: Spec, problem: Problem[Any], outputs: Outputs) -> EventResult |
     return EventResult(
         report.event, *jax.tree.map(lambda a: jnp.where(happened, a, jnp.nan), found)
     )
+
+
+def _crossings(spec: Spec, problem: Problem[Any], outputs: Outputs, last: EventResult) -> Crossings:
+    """Those after which the solve went on, and then the one that ended it."""
+    record, count = outputs.records.crossings, outputs.report.crossings
+    own = [last.index, last.t, last.t_error, last.y, last.y_error]
+    if record is None:
+        return Crossings(last.occurred.astype(jnp.int32), *jax.tree.map(lambda a: a[None], own))
+    slots = jnp.arange(spec.plan.crossings)
+    found = [
+        jnp.where(slots < count, record.event, -1).astype(jnp.int32),
+        problem.true_time(record.time),
+        problem.direction * record.crossing.time_error,
+        *map(spec.state.unflatten, record.crossing.state),
+    ]
+    if any(trigger.terminal for trigger in spec.plan.triggers):
+        found = jax.tree.map(lambda a, b: _where(slots != count, a, b[None]), found, own)
+    return Crossings(jnp.minimum(count + last.occurred, spec.plan.crossings), *found)

@@ -14,6 +14,13 @@ from gee_jax._api.tracing import shape_of
 from gee_jax._solver.problem import Mass
 
 
+class ImpulseTimes(NamedTuple):
+    """One of the two is given: times that are known to run from t0 to t1, or any others."""
+
+    in_order: Times | None
+    to_sort: Times | None
+
+
 class Values(NamedTuple):
     """The traced part of a request. `control` holds the numbers of `steps=`, by name.
 
@@ -27,6 +34,7 @@ class Values(NamedTuple):
     control: dict[str, Any]
     save_at: Times | None
     mass: Mass | None = None
+    impulses: ImpulseTimes | None = None
     wanted: Any = None
 
 
@@ -109,14 +117,19 @@ def read_control(steps: Any, axis: Any, model: Model) -> tuple[dict[str, Any], d
     return control, axes
 
 
-def check_times(values: Values, axes: Values, resolution: float) -> None:
+def check_times(values: Values, axes: Values, resolution: float, can_end: bool) -> None:
     """Refuse wrong times that all trajectories share. Any others are reported in the status."""
     span = None if jax.tree.leaves(axes.span) else on_host(values.span)
     if span is None:
         return
     ends = f"t_span is ({span.t0.value}, {span.t1.value})"
-    if not np.isfinite(jax.tree.leaves(span)).all():
-        raise ValueError(f"{ends}. Give finite times.")
+    if not (
+        np.isfinite(span.t0.value)
+        and (np.isfinite(span.t1.value) or (can_end and np.isinf(span.t1.value)))
+    ):
+        raise ValueError(
+            f"{ends}. Give finite times, or for an infinite t1 an event that ends the solve."
+        )
     tables = {
         "save_at": (values.save_at, axes.save_at),
         "Grid's ts": (values.control.get("ts"), axes.control.get("ts")),

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 
 from gee_jax._api.axes import read_axes
+from gee_jax._api.events import EventLike, Impulses
 from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
 from gee_jax._api.handover import with_handover
 from gee_jax._api.memory import check_fits, device_memory, host_memory, trajectory_bytes
-from gee_jax._api.options import EventLike, Steps
+from gee_jax._api.options import Steps
 from gee_jax._api.request import Call, Request, make_request
 from gee_jax._api.solution import Solution
 from gee_jax._backends.choice import Backend
@@ -51,6 +52,8 @@ def solve_batch(
     throw: bool = False,
     backend: Backend = "auto",
     mass: Any = None,
+    impulses: Impulses | None = None,
+    max_crossings: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
@@ -62,8 +65,8 @@ def solve_batch(
 
     Args:
         in_axes: A `jax.vmap` axis prefix for any of "t_span", "y0", "args", "steps", "save_at",
-            "error0" and "mass". What is left out is shared, but error0 follows y0. By default
-            {"y0": 0}.
+            "error0", "mass" and "impulses". What is left out is shared, but error0 follows y0. By
+            default {"y0": 0}. A row of `save_at` or of the impulses' times may end in NaN.
         mesh: The devices to use. By default those of the inputs, or else all local ones.
         chunk_size: The most trajectories in one compiled call. By default what memory allows.
         progress: Show a progress bar. Like `chunk_size`, it acts outside `jit` and `grad` only.
@@ -75,7 +78,20 @@ def solve_batch(
         >>> sols.errors.shape
         (1000, 1)
     """
-    call = Call(method, steps, save_at, save_fn, dense, error0, event, max_steps, backend, mass)
+    call = Call(
+        method,
+        steps,
+        save_at,
+        save_fn,
+        dense,
+        error0,
+        event,
+        max_steps,
+        backend,
+        mass,
+        impulses,
+        max_crossings,
+    )
     axes = read_axes({"y0": 0} if in_axes is None else in_axes)
     request = make_request(f, t_span, y0, args, axes, call)
     if chunk_size is not None:

@@ -110,3 +110,12 @@ def shapes_of(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def bytes_of(tree: Any) -> int:
     """The memory that arrays of these shapes take."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+@jax.custom_jvp
+def only_derivative_of(value: Array, source: Array) -> Array:
+    """Like `with_derivative_of`, but `source` is not computed unless it is differentiated."""
+    return value
+
+
+only_derivative_of.defjvps(None, lambda tangent, *_: tangent)

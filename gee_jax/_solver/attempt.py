@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._solver import output
+from gee_jax._solver import agenda, jumps, output
 from gee_jax._solver.arrays import Array, Arrays, added, at_least, first_code, select, zeros_like
 from gee_jax._solver.controllers.protocol import Verdict
 from gee_jax._solver.derivatives import probe
-from gee_jax._solver.events import search
+from gee_jax._solver.events import locate, onward, search
 from gee_jax._solver.passes.protocol import Step
 from gee_jax._solver.problem import Interval, Problem
-from gee_jax._solver.results import Piece, Sample
+from gee_jax._solver.results import Piece, Sample, Taken
 from gee_jax._solver.run import RUNNING, Point, Probe, Run
 from gee_jax._solver.steppers.algebraic import is_inconsistent
 from gee_jax._solver.steppers.protocol import Trial
+from gee_jax._solver.switches.unlocated import crosses_a_jump
 from gee_jax._solver.system import System
 from gee_jax._status import Code
 
@@ -67,6 +68,11 @@ def begin(system: System, problem: Problem[Any]) -> Run[Any]:
         lookout=search.first_lookout(system, problem, still) if plan.event else None,
         probe=probe.first_probe(system, problem, given),
         watch=plan.passes.first_watch(system, still),
+        agenda=agenda.first_agenda(system, problem),
+        jump=jumps.no_jump(system),
+        tally=onward.first_tally(system),
+        saved_until=still.time if plan.jumps and cursor else None,
+        unlocated=zero if plan.watched else None,
     )
 
 
@@ -110,15 +116,19 @@ def _needs_piece(system: System, run: Run[Any], end: Array) -> Array:
     return always if run.cursor is None else always | (run.cursor.time <= end)
 
 
+def _propose(system: System, problem: Problem[Any], run: Run[Any]) -> Interval:
+    return system.plan.controller.propose(problem, run, agenda.next_halt(system, problem, run))
+
+
 def attempt(
     system: System, problem: Problem[Any], run: Run[Any], *, saves: bool = True
-) -> tuple[Run[Any], Piece]:
-    """Try one step, unless the run has ended. The piece is valid if the count of steps rose.
+) -> tuple[Run[Any], Taken]:
+    """Try one step, unless the run has ended. What was taken is valid if the count of steps rose.
 
     Unless it `saves` something, a run lets the probe's step serve as its own.
     """
     plan, keep = system.plan, system.lanes.keep
-    interval = plan.controller.propose(problem, run)
+    interval = _propose(system, problem, run)
     trial, probed, error = _try_step(system, problem, run, interval, not (saves or plan.event))
     fixed, ends, still = lax.stop_gradient((problem, interval, trial.arrays))
     peak, peak_error = (keep(system.norm(parts)) for parts in still.state)
@@ -126,10 +136,14 @@ def attempt(
 
     needed = run.running & finite & (error <= 1) & _needs_piece(system, run, ends.end)
     piece = _piece(system, run.point.state, interval, trial, needed)
-    seen = lax.stop_gradient(piece)
+    seen, found = lax.stop_gradient(piece), None
     if seen.coefficients:
         finite &= ~needed | lax.is_finite(system.norm(seen.coefficients[0]))
-    found = run.lookout and search.search(system, fixed, seen, run.lookout, needed & finite)
+    if run.lookout:
+        ending = locate.would_end(system, run.tally)
+        found = search.search(
+            system, fixed, seen, lax.stop_gradient(run.lookout), needed & finite, ending
+        )
     verdict = plan.controller.judge(
         system,
         fixed,
@@ -138,7 +152,7 @@ def attempt(
         still._replace(stirring=trial.stirring),
         keep(jnp.where(finite, error, jnp.inf)),
     )
-
+    accepted, crossed = run.running & verdict.accept, found.crossed if found else jnp.array(False)
     moved = run._replace(
         point=Point(interval.end, trial.state, trial.reused, piece if plan.event else None),
         steps=run.steps + 1,
@@ -148,15 +162,31 @@ def attempt(
         probe=probed,
         watch=plan.passes.watch(system, fixed, run.watch, Step(seen, still, found)),
     )
+    if run.unlocated is not None:
+        jumped = crosses_a_jump(system, fixed, ends, seen, accepted)
+        moved = moved._replace(unlocated=_counted(run.unlocated, jumped))
+    outcome = jumps.Outcome(moved, None, jnp.array(False), run.code)
+    if plan.jumps:
+        outcome = jumps.between_steps(system, problem, run, interval, piece, moved, found, accepted)
+        crossed &= ~outcome.run.jump.goes_on  # type: ignore[union-attr]
     code = _code(
-        system, problem, run, verdict, finite, found.crossed if found else jnp.array(False)
+        system,
+        problem,
+        run,
+        verdict._replace(arrived=verdict.arrived & ~outcome.unsettled),
+        finite,
+        crossed,
     )
-    return select(run.running & verdict.accept, moved, run)._replace(
+    code = (
+        jnp.where(accepted & (outcome.code != RUNNING), outcome.code, code) if plan.jumps else code
+    )
+    return select(accepted, outcome.run, run)._replace(
         code=lax.select(run.running, code, run.code),
         rejected=_counted(run.rejected, run.running & verdict.reject),
         memory=select(run.running, lax.stop_gradient(verdict.memory), run.memory),
         interpolated=None if run.interpolated is None else _counted(run.interpolated, needed),
-    ), piece
+        jump=select(run.running, outcome.run.jump, run.jump),
+    ), Taken(piece, outcome.crossed)
 
 
 def _code(
@@ -185,15 +215,17 @@ def _counted(count: Array, happened: Array) -> Array:
 
 def replay(
     system: System, problem: Problem[Any], run: Run[Any], after: Run[Any]
-) -> tuple[Point, Piece]:
+) -> tuple[Point, Taken]:
     """The differentiable part of the attempt that led to `after`, if that accepted it.
 
     Decisions are read from `after`, since code compiled apart might round its way to others.
     """
-    interval = system.plan.controller.propose(problem, run)
+    interval = _propose(system, problem, run)
     trial = _trial(system, problem, run, interval)
     needed = (after.steps > run.steps) & _needs_piece(system, run, after.point.time)
     piece = _piece(system, run.point.state, interval, trial, needed)
-    return Point(
-        interval.end, trial.state, trial.reused, piece if system.plan.event else None
-    ), piece
+    point = Point(interval.end, trial.state, trial.reused, piece if system.plan.event else None)
+    if not system.plan.jumps:
+        return point, Taken(piece, None)
+    point, crossing = jumps.land(system, problem, run, interval, piece, point, after)
+    return point, Taken(piece, crossing and crossing.record)

@@ -34,7 +34,9 @@ class _Flight(NamedTuple):
 
 def can_burst(plan: Plan) -> bool:
     """Whether the plan's steps are equal, and nothing looks at them."""
-    return plan.controller == Fixed() and not (plan.interpolates or plan.slots)
+    return plan.controller == Fixed() and not (
+        plan.interpolates or plan.slots or plan.jumps or plan.watched
+    )
 
 
 def burst(system: System, problem: Problem[Spacing], run: Run[None], longest: Array) -> Burst:

@@ -5,17 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._solver.arrays import select
+from gee_jax._solver.arrays import Array, first_code, select
 from gee_jax._solver.derivatives.probe import advised_scale
 from gee_jax._solver.events import locate, search
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Advice, End, Outputs, Records, Report
-from gee_jax._solver.run import Point, Run
+from gee_jax._solver.run import Point, Root, Run
 from gee_jax._solver.system import System
 from gee_jax._status import Code
 
 
-def end_of(system: System, problem: Problem[Any], point: Point, root: locate.Root | None) -> End:
+def end_of(system: System, problem: Problem[Any], point: Point, root: Root | None) -> End:
     """The time and state at the end, or at the event."""
     time, state, crossing = point.time, point.state, None
     if point.last_step is not None and root is not None:
@@ -29,13 +29,25 @@ def _advice(system: System, problem: Problem[Any], run: Run[Any]) -> Advice:
     return Advice(problem.control.seed_atol, scale)
 
 
+def _unlocated(run: Run[Any]) -> Array:
+    count = jnp.int32(0) if run.unlocated is None else run.unlocated
+    switch = run.agenda and run.agenda.switch
+    return count + switch.abandoned.astype(jnp.int32) if switch else count
+
+
 def finish(system: System, problem: Problem[Any], run: Run[Any], records: Records) -> Outputs:
     """The outputs of one pass."""
-    root = locate.first_root(system, problem, run)
+    root = locate.last_root(system, problem, run)
     end = end_of(system, problem, run.point, root)
     problem, run = lax.stop_gradient((problem, run))
     if root:
         run = run._replace(code=jnp.where(root.happened, int(Code.EVENT), run.code))
+    if system.plan.event:
+        run = run._replace(
+            code=first_code(
+                ((run.code == int(Code.OK)) & problem.is_endless, Code.NO_EVENT), otherwise=run.code
+            )
+        )
     diagnosis = system.plan.controller.diagnose(system, problem, run)
     costs = system.plan.stepper.costs
     evals = diagnosis.evals + costs.start + run.attempts * costs.step
@@ -43,6 +55,8 @@ def finish(system: System, problem: Problem[Any], run: Run[Any], records: Record
         evals += run.interpolated * costs.interpolant
     if root:
         evals += search.starting_evals(system) + root.at_edge.astype(jnp.int32)
+    crossings = run.tally.counts.sum(dtype=jnp.int32) if run.tally else jnp.int32(0)
+    evals += crossings
     none = jnp.int32(-1)
     report = Report(
         code=diagnosis.code,
@@ -55,6 +69,8 @@ def finish(system: System, problem: Problem[Any], run: Run[Any], records: Record
         last_steps=run.steps,
         last_attempts=run.attempts,
         last_evals=evals,
+        crossings=crossings,
+        unlocated=_unlocated(run),
         held_back=jnp.asarray(diagnosis.held_back),
         **dict(zip(("scale", "refinement", "dt_max"), diagnosis.settings)),
         advice=_advice(system, problem, run) if system.plan.advises else None,

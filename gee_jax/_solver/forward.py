@@ -37,8 +37,8 @@ def open_pass(system: System, problem: Problem[Any], wanted: Array) -> Pass:
 
 def advance(system: System, problem: Problem[Any], state: Pass) -> Pass:
     """One attempt in all lanes."""
-    after, piece = system.lanes.map(partial(attempt, system))(problem, state.run)
-    return Pass(*output.record(system, problem, state.run, after, piece, state.records))
+    after, taken = system.lanes.map(partial(attempt, system))(problem, state.run)
+    return Pass(*output.record(system, problem, state.run, after, taken, state.records))
 
 
 def close_pass(system: System, problem: Problem[Any], history: Any, state: Pass) -> Review[Any]:

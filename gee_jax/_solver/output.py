@@ -12,8 +12,8 @@ from jax import lax
 from gee_jax._solver.arrays import Array, Tree, look_up, select, store
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Piece, Records, Sample, StepRecord, output_shapes
-from gee_jax._solver.run import Cursor, Run
+from gee_jax._solver.results import Piece, Records, Sample, StepRecord, Taken, output_shapes
+from gee_jax._solver.run import Cursor, Point, Run
 from gee_jax._solver.system import System
 
 # Where a loop over a step's save times would wait for the host, a step writes a fixed number of
@@ -76,14 +76,23 @@ def sample_at(system: System, problem: Problem[Any], piece: Piece, elapsed: Arra
     return system.observe(problem, elapsed, state)
 
 
-def step_record(system: System, problem: Problem[Any], piece: Piece) -> StepRecord:
-    """What is saved of a whole step."""
-    sample = system.observe(problem, piece.end, piece.after) if system.plan.save_steps else None
-    if not system.plan.dense:
-        return StepRecord(piece.end, sample, None)
+def step_record(system: System, problem: Problem[Any], piece: Piece, point: Point) -> StepRecord:
+    """What is saved of a whole step, which leaves the run at this point."""
+    plan = system.plan
+    sample = system.observe(problem, point.time, point.state) if plan.save_steps else None
+    record = StepRecord(point.time, piece.end if plan.crossings else None, sample, None)
+    if not plan.dense:
+        return record
     before, after = (Sample(*map(system.merge, state)) for state in (piece.before, piece.after))
     coefficients = list(map(system.merge, piece.coefficients))
-    return StepRecord(piece.end, sample, Piece(piece.start, piece.end, before, after, coefficients))
+    return record._replace(piece=Piece(piece.start, piece.end, before, after, coefficients))
+
+
+def crossing_slot(before: Run[Any], after: Run[Any]) -> tuple[Array, Array]:
+    """Where an attempt's crossing is recorded, and whether it has one."""
+    assert before.tally and after.tally
+    old, new = (run.tally.counts.sum(dtype=jnp.int32) for run in (before, after))  # type: ignore[union-attr]
+    return old, new > old
 
 
 def fold_saves(
@@ -100,7 +109,7 @@ def fold_saves(
         return None, carry
 
     def is_due(cursor: Cursor) -> Array:
-        return accepted & (cursor.time <= after.point.time)
+        return accepted & after.has_passed(cursor.time)
 
     like = (before.cursor, carry)
 
@@ -123,7 +132,7 @@ def skip_saves(
 
     def skipped(problem: Problem[Any], before: Run[Any], after: Run[Any]) -> Cursor | None:
         assert problem.saves is not None
-        slot = (problem.saves <= after.point.time).sum(dtype=jnp.int32)
+        slot = after.has_passed(problem.saves).sum(dtype=jnp.int32)
         return select(after.steps > before.steps, _cursor_at(problem, slot), before.cursor)
 
     return system.lanes.map(skipped)(problem, before, after)
@@ -138,27 +147,30 @@ def record(
     problem: Problem[Any],
     before: Run[Any],
     after: Run[Any],
-    piece: Piece,
+    taken: Taken,
     records: Records,
 ) -> tuple[Run[Any], Records]:
     """In all lanes, enter the attempt from `before` to `after`, and move the cursor past it."""
-    each, steps = system.lanes.map, records.steps
+    each, piece, (_, steps, crossings) = system.lanes.map, taken.piece, records
 
     def write_time(cursor: Cursor, due: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         sample, watch = each(partial(_saved, system))(problem, piece, cursor.time, due, carry[1])
         return each(_stored)(carry[0], cursor.slot, due, sample), watch
 
     if steps:
-        entry = each(partial(step_record, system))(problem, piece)
+        entry = each(partial(step_record, system))(problem, piece, after.point)
         steps = each(_stored)(steps, before.steps, after.steps > before.steps, entry)
+    if crossings:
+        slot, due = each(crossing_slot)(before, after)
+        crossings = each(_stored)(crossings, slot, due, taken.crossed)
     if system.lanes.waits and before.cursor:
         after, times = each(partial(_write_some, system))(
             problem, before, after, piece, records.times
         )
-        return after, Records(times, steps)
+        return after, Records(times, steps, crossings)
     start = (records.times, after.watch)
     cursor, (times, watch) = fold_saves(system, problem, before, after, write_time, start)
-    return after._replace(cursor=cursor, watch=watch), Records(times, steps)
+    return after._replace(cursor=cursor, watch=watch), Records(times, steps, crossings)
 
 
 def _saved(
@@ -186,7 +198,7 @@ def _write_some(
     )
     slots = first + np.arange(count, dtype=np.int32)
     times = jax.vmap(partial(_cursor_at, problem))(slots).time
-    due = accepted & (times <= after.point.time)
+    due = accepted & after.has_passed(times)
     samples, notes = jax.vmap(lambda t, due: _saved(system, problem, piece, t, due, after.watch))(
         times, due
     )
@@ -194,6 +206,6 @@ def _write_some(
     tables = jax.tree.map(lambda table, x: table.at[places].set(x, mode="drop"), tables, samples)
     cursor = _cursor_at(problem, first + due.sum(dtype=jnp.int32))
     watch = system.plan.passes.at_outputs(after.watch, notes)
-    again = accepted & (cursor.time <= after.point.time)
+    again = accepted & after.has_passed(cursor.time)
     repeat = before._replace(watch=system.plan.passes.at_outputs(before.watch, notes))
     return select(again, repeat, after._replace(watch=watch))._replace(cursor=cursor), tables

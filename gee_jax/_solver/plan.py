@@ -5,18 +5,35 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._solver.arrays import Shape
 from gee_jax._solver.program import Program
+from gee_jax._solver.switches.extraction import Switches, in_time, unlocated
 
 if TYPE_CHECKING:
     from gee_jax._solver.controllers.protocol import Controller
     from gee_jax._solver.passes.protocol import Passes
     from gee_jax._solver.steppers.protocol import Stepper
+
+
+class Trigger(NamedTuple):
+    """One of the user's events, which has `size` functions.
+
+    Attributes:
+        direction: The sign of the crossings that count, or 0 for both.
+        terminal: The crossing that ends the solve, or 0.
+        steady: Whether it marks a state at rest: it also occurs at t0, and its time hardly matters.
+    """
+
+    direction: int
+    terminal: int
+    resets: bool
+    steady: bool
+    size: int
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,7 +47,12 @@ class Plan:
         slots: How many steps can be recorded; 0 records none.
         save_steps: Whether each step's state is recorded, and not only its time.
         dense: Whether each step's interpolant is recorded.
-        directions: For each event, the sign of the crossings that count, or 0 for both.
+        reset: The states after each reset, one after another.
+        impulse: It takes the impulse's number after the leaves of y.
+        crossings: How many crossings can be recorded; 0 if the first ends the solve.
+        jumps: Whether anything happens between steps; see `jumps.py`.
+        lands_on_switches: Whether steps end where f switches in time.
+        watches: If jumps within steps are to be counted, the parameters that may move them.
         advises: Whether the report holds `Advice`.
         repeats: Whether this solves again, for a derivative, what has been solved before.
         hands_over: Whether a run ends once it looks stiff, for another solve to take over.
@@ -49,7 +71,13 @@ class Plan:
     dense: bool = False
     save_fn: Program | None = None
     event: Program | None = None
-    directions: tuple[int, ...] = ()
+    reset: Program | None = None
+    impulse: Program | None = None
+    triggers: tuple[Trigger, ...] = ()
+    crossings: int = 0
+    jumps: bool = False
+    lands_on_switches: bool = False
+    watches: frozenset[int] | None = None
     advises: bool = False
     repeats: bool = False
     hands_over: bool = False
@@ -62,7 +90,33 @@ class Plan:
     def programs(self) -> dict[str, Program]:
         """The user's functions, by the names of their arguments to `solve`."""
         named = {"f": self.f, "event": self.event, "save_fn": self.save_fn}
+        named |= {"reset": self.reset, "impulse": self.impulse}
         return {name: program for name, program in named.items() if program}
+
+    @property
+    def switches(self) -> Switches | None:
+        """Those that steps land on."""
+        return in_time(self.f) if self.lands_on_switches else None
+
+    @property
+    def watched(self) -> Switches | None:
+        """Those whose jumps are counted."""
+        return None if self.watches is None else unlocated(self.f, self.watches)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The trigger of each event function."""
+        sizes = [trigger.size for trigger in self.triggers]
+        return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+
+    def for_each_gap(self, name: str) -> np.ndarray:
+        """A field of its trigger, for each event function."""
+        return np.array([getattr(trigger, name) for trigger in self.triggers])[self.owners]
+
+    @property
+    def fires_at_rest(self) -> bool:
+        """Whether an event can be due without a crossing within a step."""
+        return any(trigger.steady or self.impulse for trigger in self.triggers)
 
     @property
     def has_effects(self) -> bool:

@@ -7,10 +7,19 @@ from zero, and makes a backward solve the same as a forward one.
 from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
 
 from gee_jax._solver.arrays import Array, Arrays, at_least, at_most, with_derivative_of
 
 Settings = TypeVar("Settings")
+
+# A solve without an end counts as being this many times as long as it has run.
+_ENDLESS_REACH = 10.0
+
+
+def endless_span(dtype: DTypeLike) -> float:
+    """What stands for an infinite span. Its square is still finite."""
+    return 2.0 ** (jnp.finfo(dtype).maxexp // 2 - 4)
 
 
 class Direction(NamedTuple):
@@ -42,6 +51,13 @@ class Mass(NamedTuple):
     mixing: Array | None
 
 
+class Schedule(NamedTuple):
+    """The sorted times of impulses. `order` holds their numbers, unless they came sorted."""
+
+    times: Array
+    order: Array | None
+
+
 class Problem(NamedTuple, Generic[Settings]):
     """A trajectory's inputs.
 
@@ -68,6 +84,16 @@ class Problem(NamedTuple, Generic[Settings]):
     effort: Array | None = None
     probe: Direction | None = None
     mass: Mass | None = None
+    impulses: Schedule | None = None
+
+    @property
+    def is_endless(self) -> Array:
+        """Whether t1 is infinite."""
+        return self.span >= endless_span(self.span.dtype)
+
+    def reach(self, elapsed: ArrayLike) -> Array:
+        """The scale of time for rules that speak of a share of the span, which may have no end."""
+        return jnp.where(self.is_endless, _ENDLESS_REACH * elapsed, self.span)
 
     def true_time(self, elapsed: Array) -> Array:
         """The time t after `elapsed`."""
@@ -84,6 +110,13 @@ def clipped(t: Array, low: Array, high: Array) -> Array:
     return with_derivative_of(at_most(at_least(t, low), high), t)
 
 
+class Halt(NamedTuple):
+    """A time that no step may pass. Until then, f sees no true time outside `window`."""
+
+    time: Array
+    window: tuple[Array, Array] | None
+
+
 class Interval(NamedTuple):
     """A step from `start` to `end`, of length `size`. f sees no true time outside `window`."""
 
@@ -91,3 +124,11 @@ class Interval(NamedTuple):
     end: Array
     size: Array
     window: tuple[Array, Array] | None = None
+
+
+def halted(interval: Interval, halt: Halt | None) -> Interval:
+    """The interval, cut short at a halt."""
+    if halt is None:
+        return interval
+    end = jnp.where(halt.time <= interval.end, halt.time, interval.end)
+    return interval._replace(end=end, size=end - interval.start)

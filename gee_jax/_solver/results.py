@@ -27,9 +27,10 @@ class Piece(NamedTuple):
 
 
 class StepRecord(NamedTuple):
-    """What is kept of each step."""
+    """What is kept of each step. `aim` is its end, where a crossing may cut it short at `time`."""
 
     time: Array
+    aim: Array | None
     sample: Sample | None
     piece: Piece | None
 
@@ -39,6 +40,7 @@ class Records(NamedTuple):
 
     times: Sample | None
     steps: StepRecord | None
+    crossings: "Crossed | None"
 
 
 class Crossing(NamedTuple):
@@ -46,6 +48,21 @@ class Crossing(NamedTuple):
 
     time_error: Array
     state: Sample
+
+
+class Crossed(NamedTuple):
+    """A crossing after which the solve went on. `event` is a float, as all records are."""
+
+    time: Array
+    event: Array
+    crossing: Crossing
+
+
+class Taken(NamedTuple):
+    """A step, and the crossing that may have cut it short."""
+
+    piece: Piece
+    crossed: Crossed | None
 
 
 class End(NamedTuple):
@@ -71,6 +88,8 @@ class Report(NamedTuple):
         steps, rejected, evals, passes: Totals over all passes.
         last_steps, last_attempts, last_evals: Counts of the last pass.
         held_back: Those of its steps that stability limited.
+        crossings: How many it recorded.
+        unlocated: The jumps in f that its steps crossed, if it is differentiated.
         scale, refinement, dt_max: The last pass's settings; see `Tolerance`.
     """
 
@@ -84,6 +103,8 @@ class Report(NamedTuple):
     last_attempts: Array
     last_evals: Array
     held_back: Array
+    crossings: Array
+    unlocated: Array
     scale: Array
     refinement: Array
     dt_max: Array
@@ -116,13 +137,20 @@ def output_shapes(plan: Plan) -> Outputs:
         ends = (sample(plan.state, n), sample(plan.state, n))
         piece = Piece(times(n), times(n), *ends, coefficients)
     if n:
-        steps = StepRecord(times(n), sample(plan.saved, n) if plan.save_steps else None, piece)
+        steps = StepRecord(
+            times(n),
+            times(n) if plan.crossings else None,
+            sample(plan.saved, n) if plan.save_steps else None,
+            piece,
+        )
     crossing = Crossing(times(), sample(plan.state)) if plan.event else None
+    m = plan.crossings
+    crossed = Crossed(times(m), times(m), Crossing(times(m), sample(plan.state, m))) if m else None
     reals = [Shape(leaf.shape, np.finfo(leaf.dtype).dtype) for leaf in plan.state]
     counts: list[Any] = [Shape((), np.int32)] * Report._fields.index("scale")
     return Outputs(
         End(times(), sample(plan.saved), crossing),
-        Records(sample(plan.saved, plan.save_times) if plan.save_times else None, steps),
+        Records(sample(plan.saved, plan.save_times) if plan.save_times else None, steps, crossed),
         Report(
             *counts,
             times(),

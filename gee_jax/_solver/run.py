@@ -38,12 +38,84 @@ class Lookout(NamedTuple):
     Attributes:
         band: What rounding leaves of a value that is zero at t0.
         low, high: The fractions of the last step between which the crossing lies.
+        due: Which functions are past zero already, as after an impulse; None if none can be.
     """
 
     gaps: Array
     band: Array
     low: Array
     high: Array
+    due: Array | None
+
+
+class Root(NamedTuple):
+    """Whether an event function crossed zero in the last step, which it is, and where.
+
+    Attributes:
+        at_edge: Whether it lies at the edge of f's domain, which no step can cross.
+        companion_first: Whether y + ε is the one that has reached that edge.
+        forced: Whether it was due, so that its time is the step's and no root.
+    """
+
+    happened: Array
+    event: Array
+    fraction: Array
+    at_edge: Array
+    companion_first: Array
+    forced: Array
+
+
+class Tally(NamedTuple):
+    """The crossings so far.
+
+    Attributes:
+        counts: Those of each event.
+        quiet_until: For each function, the time before which another would mean that they pile up.
+        doubt: The largest error of a reset's time, over its distance from an output.
+    """
+
+    counts: Array
+    quiet_until: Array
+    doubt: Array
+
+
+class Switch(NamedTuple):
+    """f's next switch in time, after `passed` others. Its `time` is infinite if there is none.
+
+    Attributes:
+        entry, anchor: True times, between which f is on the branch that leads to it.
+        which: Which of the switches it is; -1 for a stop that only bounds the search.
+        abandoned: Whether there were too many, so that no more are looked for.
+    """
+
+    time: Array
+    entry: Array
+    anchor: Array
+    which: Array
+    passed: Array
+    abandoned: Array
+
+
+class Agenda(NamedTuple):
+    """The slot of the next impulse, and f's next switch."""
+
+    impulse: Array | None
+    switch: Switch | None
+
+
+class Jump(NamedTuple):
+    """How the last attempt ended: at a crossing that `goes_on`, an impulse, a switch or a stop."""
+
+    root: Root | None
+    goes_on: Array
+    impulse: Array
+    switch: Array
+    stop: Array
+
+    @property
+    def any(self) -> Array:
+        """Whether y or f may have jumped."""
+        return self.goes_on | self.impulse | self.switch | self.stop
 
 
 class Probe(NamedTuple):
@@ -68,6 +140,8 @@ class Run(NamedTuple, Generic[Memory]):
         memory: The controller's own.
         interpolated: In how many steps the interpolant was computed.
         watch: What the rule for passes notes along the way.
+        saved_until: The last time that may be saved yet. One at a jump waits for the new state.
+        unlocated: The jumps in f that steps have crossed, where those are watched for.
     """
 
     point: Point
@@ -82,6 +156,15 @@ class Run(NamedTuple, Generic[Memory]):
     lookout: Lookout | None
     probe: Probe | None
     watch: Any
+    agenda: Agenda | None
+    jump: Jump | None
+    tally: Tally | None
+    saved_until: Array | None
+    unlocated: Array | None
+
+    def has_passed(self, time: Array) -> Array:
+        """Whether a save time is due."""
+        return time <= (self.point.time if self.saved_until is None else self.saved_until)
 
     @property
     def running(self) -> Array:

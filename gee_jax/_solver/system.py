@@ -1,15 +1,16 @@
 """The user's functions, as the solver calls them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays, Tree, added, largest, zeros_like
+from gee_jax._solver.arrays import Array, Arrays, Tree, added, largest, select, zeros_like
 from gee_jax._solver.lanes import Lanes
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Interval, Problem, clipped
@@ -45,27 +46,33 @@ class System:
         self.dtype = plan.time_dtype
         # What a stepper has traced for this system, and would trace again at each use.
         self.traced: dict[Any, Any] = {}
+        found = {"switches": plan.switches, "watched": plan.watched}
+        programs = plan.programs | {name: each.levels for name, each in found.items() if each}
         self._calls = {
-            name: self._traced_once(program, name == "f") for name, program in plan.programs.items()
+            name: self._traced_once(program, name in ("f", "reset", "impulse"))
+            for name, program in programs.items()
         }
 
     def _traced_once(
-        self, program: Program, gives_slope: bool
+        self, program: Program, gives_parts: bool
     ) -> Callable[[Array, Arrays, Arrays], Arrays]:
         def call(t: Array, y: Arrays, params: Arrays) -> Arrays:
             if not self.lanes.splits_state:
                 return program(t, y, params)
             rest = iter(y)
-            leaves = [
-                Listed(list(islice(rest, like.size)), like.shape) if like.size else zeros_like(like)
-                for like in self.plan.state
-            ]
-            results = call_unrolled(program, t, leaves, params)
-            if gives_slope:
+            results = call_unrolled(program, t, [*self._listed(rest), *rest], params)
+            if gives_parts:
                 return [jnp.asarray(entry) for leaf in results for entry in entries_of(leaf)]
             return [jnp.asarray(whole(leaf)) for leaf in results]
 
         return named_call(MODEL_CALL, call)
+
+    def _listed(self, parts: Iterator[Array]) -> list[Any]:
+        """The leaves that the first of these single components make."""
+        return [
+            Listed(list(islice(parts, like.size)), like.shape) if like.size else zeros_like(like)
+            for like in self.plan.state
+        ]
 
     def split(self, leaves: Arrays) -> Arrays:
         """Parts from leaves. A single number stands for all components of its leaf."""
@@ -78,16 +85,7 @@ class System:
 
     def merge(self, parts: Arrays) -> Arrays:
         """Leaves from parts."""
-        if not self.lanes.splits_state:
-            return list(parts)
-        rest = iter(parts)
-        return [
-            jnp.array(
-                [next(rest) for _ in range(math.prod(like.shape))],
-                None if math.prod(like.shape) else like.dtype,
-            ).reshape(like.shape)
-            for like in self.plan.state
-        ]
+        return list(map(whole, self._listed(iter(parts))) if self.lanes.splits_state else parts)
 
     def norm(self, parts: Arrays) -> Array:
         """The maximum norm; NaN if an entry is."""
@@ -114,7 +112,24 @@ class System:
     def gaps(self, problem: Problem[Any], elapsed: Array, y: Arrays) -> Array:
         """The value of each event function."""
         t = problem.time_in_span(elapsed)
-        return jnp.stack(self._calls["event"](t, y, problem.params))
+        return jnp.concatenate(self._calls["event"](t, y, problem.params))
+
+    def levels(self, problem: Problem[Any], t: Array, y: Arrays, which: str = "switches") -> Array:
+        """Those of the plan's `switches`, or of its `watched` ones, at the true time t."""
+        return self._calls[which](t, y, problem.params)[0]
+
+    def reset(self, problem: Problem[Any], elapsed: Array, y: Arrays, trigger: Array) -> Arrays:
+        """y after this trigger's reset; after any, if it has none."""
+        states = iter(self._calls["reset"](problem.time_in_span(elapsed), y, problem.params))
+        found: Arrays = []
+        for i in np.flatnonzero([each.resets for each in self.plan.triggers]).tolist():
+            own = list(islice(states, len(y)))
+            found = select(trigger == i, own, found) if found else own
+        return found
+
+    def impulse(self, problem: Problem[Any], elapsed: Array, y: Arrays, index: Array) -> Arrays:
+        """y after the impulse with this number."""
+        return self._calls["impulse"](problem.time_in_span(elapsed), [*y, index], problem.params)
 
     def observe(self, problem: Problem[Any], elapsed: Array, state: Sample) -> Sample:
         """What is saved of a state: its leaves, or what `save_fn` makes of them."""

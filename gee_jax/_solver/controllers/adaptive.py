@@ -30,7 +30,7 @@ from gee_jax._solver.controllers.tolerance import (
     shortest_step,
     time_tick,
 )
-from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.problem import Halt, Interval, Problem
 from gee_jax._solver.run import LARGE_SHARE, Point, Run
 from gee_jax._solver.steppers.protocol import Trial, signals_of
 from gee_jax._solver.system import System
@@ -61,6 +61,13 @@ _FLOOR_SLACK = 1.01
 _MEAN_ROUNDING = 0.25
 
 
+class Resumption(NamedTuple):
+    """Whether no step has followed a jump yet, and the step that suited after the one before."""
+
+    fresh: Array
+    dt: Array
+
+
 class History(NamedTuple):
     """The controller's memory.
 
@@ -75,6 +82,7 @@ class History(NamedTuple):
         leeways: See `resolution.leeways_of`.
         lost_time: For how long ε has been as large as y. Only an implicit stepper has it.
         log_step: log₂ of the last accepted step. Likewise.
+        resumption: How steps go on after a jump, if there are jumps.
     """
 
     dt: Array
@@ -89,6 +97,7 @@ class History(NamedTuple):
     stiffness: stiffness.Stiffness | None
     lost_time: Array | None
     log_step: Array | None
+    resumption: Resumption | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,11 +121,14 @@ class Adaptive:
             stiffness.first_stiffness(system),
             lost_time=zero if system.plan.stepper.implicit else None,
             log_step=zero - jnp.inf if system.plan.stepper.implicit else None,
+            resumption=Resumption(jnp.array(True), zero + jnp.inf) if system.plan.jumps else None,
         )
 
-    def propose(self, problem: Problem[Tolerance], run: Run[History]) -> Interval:
-        start, dt = run.point.time, run.memory.dt
-        ahead = open_interval(problem, start)
+    def propose(
+        self, problem: Problem[Tolerance], run: Run[History], halt: Halt | None
+    ) -> Interval:
+        start, dt = run.point.time, _next_step(run)
+        ahead = open_interval(problem, start, halt)
         # Two equal steps are more accurate than a whole one and a sliver.
         end = start + at_most(dt, ahead.size / 2)
         return _ending(ahead, end, (ahead.size <= dt) | ((end <= start) & (ahead.size < 2 * dt)))
@@ -151,21 +163,36 @@ class Adaptive:
         trial: Trial,
         error: Array,
     ) -> Verdict[History]:
-        past, accept, floor = run.memory, error <= 1, shortest_step(problem, interval.end)
+        past, accept = run.memory._replace(dt=_next_step(run)), error <= 1
+        floor = shortest_step(problem, interval.end)
         log_error = powers.log2(error)
         log_step = None if past.log_step is None else powers.log2(interval.size)
-        factor = _step_factor(system, past, accept, log_error, log_step)
-        dt = interval.size * factor
         # A step cut short by a stop says nothing against the longer one.
+        whole = 2 * interval.size >= past.dt
+        trend = None if log_step is None else jnp.where(whole, log_step - past.log_step, jnp.inf)
+        factor = _step_factor(system, past, accept, log_error, trend)
+        dt = interval.size * factor
         dt = jnp.where(factor >= 1, at_least(dt, past.dt), dt)
         rough = (error > _ROUGH_ERROR) & (error < jnp.inf) & (interval.start > 0)
+        resumption = past.resumption
+        if resumption and run.jump:
+            fresh, moved_on = resumption.fresh | run.jump.any, accept & (interval.size > 0)
+            resumption = Resumption(
+                fresh & ~moved_on, jnp.where(fresh & moved_on, dt, resumption.dt)
+            )
+            rough &= ~fresh
         rounding = past.time_rounding
         if system.plan.f.reads_time:
             moved = _moved_by_time_rounding(system, problem, run, interval, trial)
             rounding = jnp.where(accept & (moved > rounding), moved, rounding)
         blind = resolution.grows_from_nothing(system, problem, run.point.state, trial)
         chatter, stalled = listened(
-            past.chatter, run.attempts, rough, interval.start, problem.span, system.plan.max_steps
+            past.chatter,
+            run.attempts,
+            rough,
+            interval.start,
+            problem.reach(interval.end),
+            system.plan.max_steps,
         )
         held = stiffness.noted(
             system,
@@ -184,14 +211,19 @@ class Adaptive:
             time_rounding=rounding,
             blind_growth=past.blind_growth | (accept & blind),
             chatter=chatter,
-            leeways=select(run.steps == 0, resolution.leeways_of(trial.slope), past.leeways),
+            leeways=select(_starts(run), resolution.leeways_of(trial.slope), past.leeways),
             stiffness=held,
             lost_time=_lost_time(system, run, jnp.where(accept, interval.size, 0)),
             log_step=select(accept, log_step, past.log_step),
+            resumption=resumption,
         )
         stuck = ~accept & (at_most(interval.size, past.dt) <= _FLOOR_SLACK * floor)
         leaves = system.plan.hands_over and stiffness.is_worth_leaving(
-            held, run.attempts, interval.size, problem.span - interval.end, system.plan.max_steps
+            held,
+            run.attempts,
+            interval.size,
+            problem.reach(interval.end) - interval.end,
+            system.plan.max_steps,
         )
         arrived = interval.end >= problem.span
         return Verdict(accept, ~accept, arrived, stuck | stalled, memory, leaves)
@@ -217,8 +249,8 @@ class Adaptive:
 class Repeated(Fixed):
     """The steps of an earlier adaptive solve, for the derivative of outputs tied to them."""
 
-    def propose(self, problem: Problem[Any], run: Run[None]) -> Interval:
-        ahead = open_interval(problem, run.point.time)
+    def propose(self, problem: Problem[Any], run: Run[None], halt: Halt | None) -> Interval:
+        ahead = open_interval(problem, run.point.time, halt)
         end = look_up(problem.control.taken, run.steps)
         return _ending(ahead, end, end >= ahead.end)
 
@@ -228,6 +260,18 @@ class Repeated(Fixed):
     def diagnose(self, system: System, problem: Problem[Any], run: Run[None]) -> Diagnosis:
         zero = jnp.zeros((), system.dtype)
         return Diagnosis(run.code, jnp.int32(0), (zero, zero, zero))
+
+
+def _starts(run: Run[History]) -> Array:
+    """Whether this is the first step, or the first after the state jumped."""
+    first = run.steps == 0
+    return first if run.jump is None else first | run.jump.impulse | run.jump.goes_on
+
+
+def _next_step(run: Run[History]) -> Array:
+    if run.jump is None or run.memory.resumption is None:
+        return run.memory.dt
+    return at_most(run.memory.dt, jnp.where(run.jump.any, run.memory.resumption.dt, jnp.inf))
 
 
 def _ending(ahead: Interval, end: Array, lands: Array) -> Interval:
@@ -278,16 +322,16 @@ def _bounded(problem: Problem[Tolerance], dt: Array, floor: Array) -> Array:
 
 
 def _step_factor(
-    system: System, past: History, accept: Array, log_error: Array, log_step: Array | None
+    system: System, past: History, accept: Array, log_error: Array, trend: Array | None
 ) -> Array:
     """safety·error^(−0.85/k)·(previous error)^(0.2/k); after a rejection, safety·error^(−1/k)."""
     order = system.plan.stepper.signal_model.order
     smoothed = _PROPORTIONAL_GAIN * past.log_error - _INTEGRAL_GAIN * log_error
     log_factor = math.log2(_SAFETY) + jnp.where(accept, smoothed, -log_error) * (1 / order)
-    if log_step is not None and past.log_step is not None:
+    if trend is not None:
         # Gustafsson's prediction, for steps that must keep shrinking, as before a front. Without it
         # every other one is rejected (Hairer and Wanner, Solving ODEs II, section IV.8).
-        trend = log_step - past.log_step + (past.log_error - 2 * log_error) * (1 / order)
+        trend += (past.log_error - 2 * log_error) * (1 / order)
         log_factor = at_most(log_factor, jnp.where(accept, math.log2(_SAFETY) + trend, jnp.inf))
     most = jnp.where(past.may_grow, math.log2(_MOST_GROWTH), 0)
     return powers.exp2(at_most(at_least(log_factor, math.log2(_MOST_SHRINKING)), most))

@@ -47,7 +47,8 @@ def first_step(system: System, problem: Problem[Tolerance], point: Point) -> Arr
     size = jnp.maximum(in_tolerances(system, y, allowed), 1 / rtol)
     rate = in_tolerances(system, slope, allowed) / size
 
-    probe = jnp.minimum(_PROBE_CHANGE / rate, _PROBE_SHARE * ahead.size)
+    span = problem.reach(jnp.where(rate > 0, 1 / rate, 1))
+    probe = jnp.minimum(_PROBE_CHANGE / rate, _PROBE_SHARE * jnp.minimum(ahead.size, span))
     moved = added(y, [scaled(problem.direction * probe, k) for k in slope])
     later = system.slope(problem, system.stage_time(problem, ahead._replace(size=probe), 1), moved)
     bending = in_tolerances(system, list(map(lax.sub, later, slope)), allowed) / (size * probe)
@@ -56,4 +57,4 @@ def first_step(system: System, problem: Problem[Tolerance], point: Point) -> Arr
     order, constant = system.plan.stepper.signal_model
     reach = powers.exp2(powers.log2(constant * size) / -order)
     dt = jnp.minimum(_CAUTION * reach, _MOST_CHANGE) / jnp.maximum(rate, jnp.sqrt(bending))
-    return jnp.minimum(jnp.where(dt > 0, dt, probe), _MOST_SHARE * problem.span)
+    return jnp.minimum(jnp.where(dt > 0, dt, probe), _MOST_SHARE * span)

@@ -4,11 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
-from gee_jax._solver.arrays import Array, first_code, look_up
+from gee_jax._solver.arrays import Array, count_up_to, first_code, look_up
 from gee_jax._solver.controllers.protocol import Diagnosis, Verdict
 from gee_jax._solver.controllers.tolerance import time_tick
-from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.problem import Halt, Interval, Problem, halted
 from gee_jax._solver.run import LARGE_SHARE, Point, Run
 from gee_jax._solver.steppers.protocol import Trial
 from gee_jax._solver.system import System
@@ -34,13 +35,26 @@ class Fixed:
     def start(self, system: System, problem: Problem[Spacing], point: Point) -> None:
         return None
 
-    def propose(self, problem: Problem[Spacing], run: Run[None]) -> Interval:
-        """Times come from the count, so they never drift."""
-        spacing, count = problem.control, run.steps + 1
-        assert spacing.dt is not None and spacing.last is not None
-        final = count >= spacing.n
-        end = jnp.where(final, problem.span, count.astype(spacing.dt.dtype) * spacing.dt)
-        return Interval(run.point.time, end, jnp.where(final, spacing.last, spacing.dt))
+    def propose(self, problem: Problem[Spacing], run: Run[None], halt: Halt | None) -> Interval:
+        """Times come from the count, so they never drift. A jump splits a step in two."""
+        start, whole = run.point.time, run.jump is None
+        count = (
+            run.steps + 1 if whole else self._next_point(problem.control, lax.stop_gradient(start))
+        )
+        final = count >= problem.control.n
+        end = jnp.where(final, problem.span, self._time_of(problem.control, count))
+        if whole and problem.control.dt is not None and problem.control.last is not None:
+            return Interval(start, end, jnp.where(final, problem.control.last, problem.control.dt))
+        return halted(Interval(start, end, end - start), halt)
+
+    def _time_of(self, spacing: Spacing, count: Array) -> Array:
+        assert spacing.dt is not None
+        return count.astype(spacing.dt.dtype) * spacing.dt
+
+    def _next_point(self, spacing: Spacing, time: Array) -> Array:
+        assert spacing.dt is not None
+        nearest = jnp.where(spacing.dt > 0, jnp.round(time / spacing.dt), 0).astype(jnp.int32)
+        return nearest + (self._time_of(spacing, nearest) <= time).astype(jnp.int32)
 
     def measure(
         self,
@@ -68,11 +82,14 @@ class Fixed:
 
     def arrives(self, problem: Problem[Spacing], run: Run[None], interval: Interval) -> Array:
         """Whether this step is the last."""
-        return run.steps + 1 >= problem.control.n
+        return (
+            run.steps + 1 >= problem.control.n if run.jump is None else interval.end >= problem.span
+        )
 
     def diagnose(self, system: System, problem: Problem[Spacing], run: Run[None]) -> Diagnosis:
         done, zero = succeeded(run.code), jnp.zeros((), system.dtype)
         dt = problem.span / problem.control.n.astype(system.dtype)
+        dt = dt if problem.control.dt is None else jnp.minimum(dt, problem.control.dt)
         coarse = (time_tick(problem) > _COARSEST_TICK * dt) & (dt > 0) & system.plan.f.reads_time
         code = first_code(
             (done & coarse, Code.TIME_RESOLUTION),
@@ -89,8 +106,10 @@ class Fixed:
 class OnGrid(Fixed):
     """The steps between given times."""
 
-    def propose(self, problem: Problem[Spacing], run: Run[None]) -> Interval:
-        spacing, start, count = problem.control, run.point.time, run.steps + 1
+    def _time_of(self, spacing: Spacing, count: Array) -> Array:
         assert spacing.times is not None
-        end = jnp.where(count >= spacing.n, problem.span, look_up(spacing.times, count))
-        return Interval(start, end, end - start)
+        return look_up(spacing.times, count)
+
+    def _next_point(self, spacing: Spacing, time: Array) -> Array:
+        assert spacing.times is not None
+        return count_up_to(spacing.times, time)

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gee_jax._solver.arrays import Array
-from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.problem import Halt, Interval, Problem
 from gee_jax._solver.run import Memory, Point, Run
 from gee_jax._solver.steppers.protocol import Trial
 from gee_jax._solver.system import System
@@ -56,8 +56,8 @@ class Controller(Protocol[Settings, Memory]):
     def start(self, system: System, problem: Problem[Settings], point: Point) -> Memory:
         """The memory before the first step."""
 
-    def propose(self, problem: Problem[Settings], run: Run[Memory]) -> Interval:
-        """The next step."""
+    def propose(self, problem: Problem[Settings], run: Run[Memory], halt: Halt | None) -> Interval:
+        """The next step, which does not pass the halt."""
 
     def measure(
         self,

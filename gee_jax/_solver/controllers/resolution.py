@@ -11,6 +11,7 @@ from jax import lax
 
 from gee_jax._solver.arrays import Array, Arrays, added, at_most, largest, scaled
 from gee_jax._solver.controllers.tolerance import Tolerance, atols_of, relative_tolerance
+from gee_jax._solver.events.search import on_zero
 from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.results import Sample
 from gee_jax._solver.run import Run
@@ -32,6 +33,8 @@ _MOST_GROWTH_STEPS, _MOST_EVENT_STEPS = 200, 10_000
 # An event function's signal may be this many relative tolerances of its size over the step, which
 # holds the event's time about as `rtol` holds y. It is never more than this share.
 _GAP_TOLERANCES, _LOOSEST_GAP = 10.0, 1e-4
+# Of a state at rest, only the size of f matters, and that to this share.
+_LOOSEST_REST = 1e-2
 # A component has no correct digit where ε is this share of it.
 NO_DIGITS = 0.1
 
@@ -58,7 +61,7 @@ def growth_error(
             motion = jnp.where(clear, motion.max(), motion)
         share = scaled(strictness, lax.abs(trial.signal[i]) / motion)
         errors.append(jnp.where((growth > 0) & (slope != 0), at_most(growth, share) * leeway, 0))
-    longest = interval.size * (_MOST_GROWTH_STEPS / problem.span)
+    longest = interval.size * (_MOST_GROWTH_STEPS / problem.reach(interval.end))
     return at_most(system.norm(errors), longest) / refinement
 
 
@@ -83,9 +86,10 @@ def gap_error(
         _GAP_TOLERANCES * tolerance,
         _LOOSEST_GAP * problem.control.refinement**system.plan.stepper.order,
     )
+    share = jnp.where(system.plan.for_each_gap("steady"), _LOOSEST_REST, share)
     errors = moved / (share * jnp.maximum(abs(before), abs(after)))
-    error = largest([jnp.where((before != 0) & (errors > 0), errors, 0)], system.dtype)
-    return at_most(error, interval.size * (_MOST_EVENT_STEPS / problem.span))
+    error = largest([jnp.where(~on_zero(before) & (errors > 0), errors, 0)], system.dtype)
+    return at_most(error, interval.size * (_MOST_EVENT_STEPS / problem.reach(interval.end)))
 
 
 def grows_from_nothing(

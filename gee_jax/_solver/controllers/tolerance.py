@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from gee_jax._solver.arrays import Array, Arrays, at_least, count_up_to, largest, look_up, scaled
-from gee_jax._solver.problem import Interval, Problem
+from gee_jax._solver.problem import Halt, Interval, Problem, halted
 from gee_jax._solver.system import System
 
 # Rounding is folded into ε, so a tolerance keeps its meaning down to this share of the resolution.
@@ -86,22 +86,39 @@ def time_tick(problem: Problem[Any]) -> Array:
 def shortest_step(problem: Problem[Tolerance], start: Array) -> Array:
     """Below this, a step is forbidden, or no longer moves the time reliably."""
     eps = jnp.finfo(start.dtype).eps
-    least = jnp.maximum(problem.control.dt_min, eps**3 * problem.span)
+    least = jnp.maximum(problem.control.dt_min, eps**3 * problem.reach(1.0))
     return at_least(_FEWEST_TICKS * eps * start, least)
 
 
-def open_interval(problem: Problem[Tolerance], start: Array) -> Interval:
-    """The interval from `start` to the next stop, or else to the end."""
-    span, stops = problem.span, problem.control.stops
+def open_interval(problem: Problem[Tolerance], start: Array, halt: Halt | None = None) -> Interval:
+    """The interval from `start` to the next stop or halt, or else to the end."""
+    end, stops = problem.span, problem.control.stops
+    if stops is not None:
+        passed = count_up_to(stops.times, start)
+        stop = look_up(stops.times, passed)
+        end = jnp.where((passed < len(stops.times)) & (stop < end), stop, end)
+    return halted(Interval(start, end, end - start, window_after(problem, start, halt)), halt)
+
+
+def window_after(
+    problem: Problem[Any], start: Array, halt: Halt | None
+) -> tuple[Array, Array] | None:
+    """The true times that f may see in a step from `start`: each side of a jump from that side."""
+    stops, own = getattr(problem.control, "stops", None), halt and halt.window
     if stops is None:
-        return Interval(start, span, span - start)
+        return own
     passed = count_up_to(stops.times, start)
-    stop = look_up(stops.times, passed)
-    end = jnp.where((passed < len(stops.times)) & (stop < span), stop, span)
     behind, ahead = (look_up(stops.true_times, passed + i) for i in (0, 1))
-    low, high = jnp.minimum(behind, ahead), jnp.maximum(behind, ahead)
-    # f must see each side of a jump from that side.
-    return Interval(start, end, end - start, (_next_up(low), -_next_up(-high)))
+    low, high = _next_up(jnp.minimum(behind, ahead)), -_next_up(-jnp.maximum(behind, ahead))
+    return (low, high) if own is None else (jnp.clip(low, *own), jnp.clip(high, *own))
+
+
+def passes_a_stop(problem: Problem[Any], start: Array, end: Array) -> Array:
+    """Whether this step has landed on one."""
+    stops = getattr(problem.control, "stops", None)
+    if stops is None:
+        return jnp.array(False)
+    return count_up_to(stops.times, end) > count_up_to(stops.times, start)
 
 
 def _next_up(t: Array) -> Array:

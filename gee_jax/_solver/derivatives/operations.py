@@ -27,6 +27,7 @@ from gee_jax._solver.passes.protocol import SinglePass
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Outputs, output_shapes
+from gee_jax._solver.switches.extraction import unlocated
 from gee_jax._solver.system import System
 from gee_jax._status import Code
 
@@ -156,7 +157,10 @@ class Solve(Operation):
             problem = problem._replace(probe=probe.direction(problem, wanted, plan.max_steps))
         # The solve itself needs the probe to learn how tight to be, or if its steps are outputs.
         first = problem if verified or tied else self.problem(x)
-        own = dataclasses.replace(plan, advises=verified)
+        # Without landings, a switch in time also lacks its term if a parameter moves it.
+        movers = frozenset(i for i, flag in enumerate(wanted.params) if flag and not plan.switches)
+        watches = movers if unlocated(plan.f, movers) else None
+        own = dataclasses.replace(plan, advises=verified, watches=watches)
         leaves, structure = jax.tree.flatten(first)
         outputs = structure_of(output_shapes(own)).unflatten(bind(Solve(own, structure), leaves))
         again, problem = _repetition(plan, problem, jax.lax.stop_gradient(outputs))
@@ -185,7 +189,9 @@ def _repetition(plan: Plan, problem: Problem[Any], outputs: Outputs) -> tuple[Pl
             seed_atol=report.advice.seed_atol,
         )
     if plan.controller == Adaptive() and steps:
-        control = control._replace(taken=jnp.nan_to_num(steps.time, nan=jnp.inf))
+        control = control._replace(
+            taken=jnp.nan_to_num(steps.time if steps.aim is None else steps.aim, nan=jnp.inf)
+        )
         return dataclasses.replace(plan, controller=Repeated()), problem._replace(
             control=control, probe=None
         )

@@ -80,7 +80,7 @@ def can_probe(f: Program) -> bool:
     return "custom_vjp_call" not in f.primitives or is_differentiable(f)
 
 
-def _perturbing(
+def perturbing(
     system: System, problem: Problem[Any], function: Callable[..., Any], x: Tree, v: Tree
 ) -> tuple[Any, Any]:
     """`function(problem, x)`, and its derivative along `v` and the probe's parameters."""
@@ -92,7 +92,10 @@ def _perturbing(
         return function(problem._replace(params=params), inputs[0])
 
     own = {i: problem.params[i] for i in chosen}
-    return tangent(system.plan.f, with_params, (x, own), (v, chosen))
+    reverse = [
+        each for each in system.plan.programs.values() if "custom_vjp_call" in each.primitives
+    ]
+    return tangent([*reverse, system.plan.f][0], with_params, (x, own), (v, chosen))
 
 
 def first_probe(system: System, problem: Problem[Any], state: Sample) -> Probe | None:
@@ -102,7 +105,7 @@ def first_probe(system: System, problem: Problem[Any], state: Sample) -> Probe |
     given = [zeros_like(y) if v is None else v for y, v in zip(problem.y0, problem.probe.y0)]
     along, zero = Sample(system.split(given), zeros_like(state.errors)), jnp.zeros((), system.dtype)
     start = partial(system.plan.stepper.start, system, interval=Interval(zero, zero, zero))
-    _, moved = _perturbing(system, problem, start, state, along)
+    _, moved = perturbing(system, problem, start, state, along)
     return Probe(moved.state, moved.reused, zero, zero)
 
 
@@ -116,7 +119,7 @@ def step(
         return system.plan.stepper.step(system, problem, *x, interval).arrays
 
     x, v = (run.point.state, run.point.reused), (run.probe.state, run.probe.reused)
-    trial, moved = _perturbing(system, problem, stepped, x, v)
+    trial, moved = perturbing(system, problem, stepped, x, v)
     return trial, *_measured(system, *lax.stop_gradient((problem, run.probe, moved, interval)))
 
 

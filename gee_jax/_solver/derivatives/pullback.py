@@ -23,10 +23,10 @@ from gee_jax._solver.derivatives.probe import spoilt_if_short
 from gee_jax._solver.events import locate
 from gee_jax._solver.finish import end_of
 from gee_jax._solver.lanes import Known, Varied
-from gee_jax._solver.output import fold_saves, sample_at, step_record
+from gee_jax._solver.output import crossing_slot, fold_saves, sample_at, step_record
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import End, Piece, Records
-from gee_jax._solver.run import Cursor, Point, Run
+from gee_jax._solver.run import Cursor, Point, Root, Run
 from gee_jax._solver.system import System
 from gee_jax._status import succeeded
 
@@ -40,7 +40,7 @@ class _Cotangents(NamedTuple):
 
 
 class _OfRecords(NamedTuple):
-    """The cotangents that one step's records add to."""
+    """The cotangents that one step's saved times add to."""
 
     piece: Piece
     inputs: Problem[Any]
@@ -88,7 +88,8 @@ class _Backward:
     ) -> None:
         self.system, self.problem, self.end, self.records = system, problem, end, records
         self.chosen = _only(wanted, problem)._replace(saves=None)
-        self.moves_steps = any(jax.tree.leaves((wanted.span, wanted.control)))
+        self.moves_steps = any(jax.tree.leaves((wanted.span, wanted.control, wanted.impulses)))
+        self.moves_steps |= bool(system.plan.crossings or system.plan.switches)
         # Without save_fn, what is saved is linear in the piece, whose values then only enter the
         # derivatives by time.
         self.reads_piece = bool(system.plan.save_fn or self.moves_steps or wanted.saves)
@@ -110,10 +111,10 @@ class _Backward:
         return pull(with_inputs, live, (self.chosen, varied), (self.problem, known), cotangent)
 
     def at_end(self, run: Run[Any], later: _Cotangents) -> _Cotangents:
-        def end(problem: Problem[Any], point: Point, root: locate.Root | None) -> End:
+        def end(problem: Problem[Any], point: Point, root: Root | None) -> End:
             return end_of(self.system, problem, point, root)
 
-        root = self.system.lanes.map(partial(locate.first_root, self.system))(self.problem, run)
+        root = self.system.lanes.map(partial(locate.last_root, self.system))(self.problem, run)
         inputs, point = self.pull(end, run.steps > 0, run.point, root, self.end)
         if self.system.plan.repeats:
             ended = succeeded(run.code) | (root.happened if root else False)
@@ -126,18 +127,28 @@ class _Backward:
         def step(problem: Problem[Any], point: Point, runs: tuple[Run[Any], Run[Any]]) -> Any:
             if not self.moves_steps:
                 point = point._replace(time=lax.stop_gradient(point.time))
-            reached, piece = replay(system, problem, runs[0]._replace(point=point), runs[1])
-            return reached, piece if any(self.records) else None
+            reached, (piece, crossed) = replay(
+                system, problem, runs[0]._replace(point=point), runs[1]
+            )
+            record = records.steps and step_record(system, problem, piece, reached)
+            return reached, piece if records.times else None, record, crossed
 
-        of_piece, inputs, saves = None, later.inputs, later.saves
-        if any(self.records):
+        records, of_piece, inputs, saves = self.records, None, later.inputs, later.saves
+        if records.times:
             of_piece, inputs, saves = self._pull_records(run, after, later)
-        own, earlier = self.pull(step, moved, run.point, (run, after), (later.point, of_piece))
+        of_step, of_crossing = records.steps and each(_slot_of)(records.steps, run.steps), None
+        if records.crossings:
+            slot, due = each(crossing_slot)(run, after)
+            of_crossing = each(_slot_of)(records.crossings, slot)
+            of_crossing = each(select)(due, of_crossing, zeros_like(of_crossing))
+        own, earlier = self.pull(
+            step, moved, run.point, (run, after), (later.point, of_piece, of_step, of_crossing)
+        )
         return _Cotangents(each(select)(moved, earlier, later.point), added(inputs, own), saves)
 
     def _piece(self, problem: Problem[Any], run: Run[Any], after: Run[Any]) -> Piece:
         if self.reads_piece:
-            return replay(self.system, problem, run, after)[1]
+            return replay(self.system, problem, run, after)[1].piece
         plan, zero = self.system.plan, zeros_like(run.point.state)
         count = plan.stepper.coefficient_count if plan.interpolates else 0
         return Piece(run.point.time, after.point.time, zero, zero, [zero.ys] * count)
@@ -163,13 +174,4 @@ class _Backward:
             return with_more(total, of_piece, inputs)
 
         total = _OfRecords(zeros_like(piece), later.inputs, later.saves)
-        if self.records.steps:
-            inputs, of_piece = self.pull(
-                lambda problem, piece, _: step_record(system, problem, piece),
-                after.steps > run.steps,
-                piece,
-                None,
-                each(_slot_of)(self.records.steps, run.steps),
-            )
-            total = with_more(total, of_piece, inputs)
         return fold_saves(system, self.problem, run, after, pull_time, total)[1]

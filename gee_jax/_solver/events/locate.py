@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays, added, scaled, select, with_derivative_of
+from gee_jax._solver.arrays import Array, Arrays, added, look_up, scaled, select, with_derivative_of
 from gee_jax._solver.controllers.tolerance import Tolerance
-from gee_jax._solver.events.search import crossings, gaps_at, time_at
+from gee_jax._solver.events.search import crossings, gaps_at, rounding_band, time_at
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Crossing, Piece, Sample
-from gee_jax._solver.run import Run
+from gee_jax._solver.run import Lookout, Root, Run, Tally
 from gee_jax._solver.system import System
 from gee_jax._status import Code
 
@@ -28,45 +29,77 @@ _EDGE_LAG = 2.0
 _TOUCHING = 1e-2
 # A last step that just crosses the edge shows in the rates of y and y + ε, which differ this much.
 _UNLIKE = 0.5
+# A state that is past zero by this share of its rounding band is so however it is computed.
+_PAST_SHARE = 0.25
 
 
-class Root(NamedTuple):
-    """Whether an event ended a run, which it is, and where in the last step it lies.
-
-    Attributes:
-        at_edge: Whether it lies at the edge of f's domain, which no step can cross.
-        companion_first: Whether y + ε is the one that has reached that edge.
-    """
-
-    happened: Array
-    event: Array
-    fraction: Array
-    at_edge: Array
-    companion_first: Array
+def no_root(zero: Array) -> Root:
+    """Where nothing has happened."""
+    no = jnp.array(False)
+    return Root(no, jnp.int32(0), zero, no, no, no)
 
 
-def first_root(system: System, problem: Problem[Any], run: Run[Any]) -> Root | None:
-    """The first event in a run's last step, by bisection down to the last bit."""
-    problem, piece, lookout = lax.stop_gradient((problem, run.point.last_step, run.lookout))
-    if piece is None or lookout is None:
-        return None
-    no, crossed = jnp.array(False), (run.code == int(Code.EVENT)) & (lookout.low < 1)
+def _bisected(
+    system: System, problem: Problem[Any], piece: Piece, lookout: Lookout, ending: Array
+) -> Root:
+    """The first crossing in the lookout's bracket, down to the last bit."""
+    # Of several at once, those that leave the state and the solve alone come first.
+    ranks = (
+        3
+        - system.plan.for_each_gap("resets").astype(np.int32)
+        - ending.astype(jnp.int32) * system.plan.jumps
+    )
 
     def crossed_by(fraction: Array) -> Root:
         found = crossings(system, lookout.gaps, gaps_at(system, problem, piece, fraction))
-        return Root(found.any(), jnp.argmax(found).astype(jnp.int32), fraction, no, no)
+        event = jnp.argmax(jnp.where(found, ranks, 0)).astype(jnp.int32)
+        return no_root(fraction)._replace(happened=found.any(), event=event)
 
     def halve(_: int, bracket: tuple[Array, Root]) -> tuple[Array, Root]:
         low, high = bracket
         middle = crossed_by((low + high.fraction) / 2)
         return select(middle.happened, (low, middle), (middle.fraction, high))
 
-    def bisect() -> Root:
-        bits = jnp.finfo(system.dtype).nmant + 1
-        return lax.fori_loop(0, bits, halve, (lookout.low, crossed_by(lookout.high)))[1]
+    bits = jnp.finfo(system.dtype).nmant + 1
+    return lax.fori_loop(0, bits, halve, (lookout.low, crossed_by(lookout.high)))[1]
 
-    edge = _root_at_edge(system, problem, run, piece)
-    return select(crossed, system.if_any(crossed, bisect, edge)._replace(happened=crossed), edge)
+
+def root_in(
+    system: System,
+    problem: Problem[Any],
+    piece: Piece,
+    lookout: Lookout,
+    wanted: Array,
+    ending: Array,
+) -> Root:
+    """The crossing that a step's search has bracketed, or else one that is due."""
+    none, crossed = no_root(jnp.ones_like(piece.end)), wanted & (lookout.low < 1)
+    root = system.if_any(crossed, lambda: _bisected(system, problem, piece, lookout, ending), none)
+    root = root._replace(happened=crossed)
+    if lookout.due is None:
+        return root
+    forced = wanted & lookout.due.any()
+    event = jnp.argmax(lookout.due).astype(jnp.int32)
+    return select(forced, none._replace(happened=forced, event=event, forced=forced), root)
+
+
+def last_root(system: System, problem: Problem[Any], run: Run[Any]) -> Root | None:
+    """The event that ended a run."""
+    problem, piece, lookout = lax.stop_gradient((problem, run.point.last_step, run.lookout))
+    if piece is None or lookout is None:
+        return None
+    ended, ending = run.code == int(Code.EVENT), would_end(system, run.tally)
+    root = run.jump.root if run.jump else root_in(system, problem, piece, lookout, ended, ending)
+    assert root is not None
+    return select(ended & root.happened, root, _root_at_edge(system, problem, run, piece, ending))
+
+
+def would_end(system: System, tally: Tally | None) -> Array:
+    """For each event function, whether its next crossing ends the solve."""
+    owners, triggers = system.plan.owners, system.plan.triggers
+    if tally is None:
+        return jnp.ones(len(owners), bool)
+    return (tally.counts + 1 == np.array([each.terminal for each in triggers], np.int32))[owners]
 
 
 def _gaps_and_rises(
@@ -83,64 +116,135 @@ def _gaps_and_rises(
     return found
 
 
-def _root_at_edge(system: System, problem: Problem[Any], run: Run[Any], piece: Piece) -> Root:
+def _root_at_edge(
+    system: System, problem: Problem[Any], run: Run[Any], piece: Piece, ending: Array
+) -> Root:
     gaps = system.gaps(problem, piece.end, piece.after.ys)
     (_, rise), (companions_gaps, companions_rise) = _gaps_and_rises(system, problem, piece)
-    own = crossings(system, gaps, gaps + _EDGE_STEPS * rise)
+    own = crossings(system, gaps, gaps + _EDGE_STEPS * rise) & ending
     # y + ε is rounded to y's last bit, so it may stand still just short of the edge.
     ahead = companions_gaps + _EDGE_STEPS * companions_rise - gaps / _EDGE_STEPS
-    companions = crossings(system, gaps, ahead)
+    companions = crossings(system, gaps, ahead) & ending
     stuck = (run.code == int(Code.NOT_FINITE)) | (run.code == int(Code.STEP_UNDERFLOW))
     stuck &= piece.end - piece.start <= system.plan.resolution**0.5 * piece.end
     stuck |= run.code == int(Code.EVENT)
     happened, event = stuck & (own | companions).any(), jnp.argmax(own | companions)
     return Root(
-        happened, event.astype(jnp.int32), jnp.ones_like(piece.end), happened, companions.any()
+        happened,
+        event.astype(jnp.int32),
+        jnp.ones_like(piece.end),
+        happened,
+        companions.any(),
+        jnp.array(False),
     )
+
+
+class _Located(NamedTuple):
+    """A root's fraction, differentiable; its function's value and rate there; and y's rate."""
+
+    fraction: Array
+    value: Array
+    rate: Array
+    velocity: Arrays
+
+
+def _located(
+    system: System, problem: Problem[Any], piece: Piece, root: Root, spoilt: Array
+) -> _Located:
+    def along_piece(fraction: Array) -> tuple[Array, Arrays]:
+        state = system.plan.stepper.interpolate(piece, fraction)
+        leader = select(root.at_edge & root.companion_first, added(*state), state.ys)
+        return system.gaps(problem, time_at(piece, fraction), leader)[root.event], state.ys
+
+    @jax.jit
+    def at(fraction: Array) -> _Located:
+        (value, _), (rate, velocity) = jax.jvp(along_piece, (fraction,), (jnp.ones_like(fraction),))
+        # An event that was due stays where it is.
+        rate = jnp.where((rate == 0) | root.forced, 1, rate)
+        return _Located(fraction, jnp.where(root.forced, 0, value), rate, velocity)
+
+    fraction = root.fraction
+    for _ in range(_NEWTON_STEPS):
+        _, value, rate, _ = at(fraction)
+        fraction = with_derivative_of(
+            fraction, fraction - (value - lax.stop_gradient(value)) / rate
+        )
+    return at(_spoilt_derivative(fraction, spoilt))
+
+
+def _onto(system: System, found: _Located, level: Array | float) -> Arrays:
+    """The move along y's path to where the function has this level, if that is next to nothing."""
+    rest = (level - found.value) / found.rate
+    rest = jnp.where(abs(rest) < system.plan.resolution**0.5, rest, 0)
+    return lax.stop_gradient([scaled(rest, v) for v in found.velocity])
+
+
+def _shift(
+    system: System, problem: Problem[Any], time: Array, state: Sample, root: Root
+) -> tuple[Array, Array]:
+    """The function's value at y, and to first order what ε adds to that."""
+    gaps, misses = jax.jvp(lambda y: system.gaps(problem, time, y), (state.ys,), (state.errors,))
+    value, miss = (jnp.where(root.at_edge | root.forced, 0, x[root.event]) for x in (gaps, misses))
+    return value, miss
 
 
 def locate(
     system: System, problem: Problem[Any], piece: Piece, root: Root
 ) -> tuple[Array, Sample, Crossing]:
     """The event's time and state, differentiable as the root of its function, and their errors."""
-    interpolate, fraction = system.plan.stepper.interpolate, root.fraction
-
-    def gap(fraction: Array, y: Arrays) -> Array:
-        return system.gaps(problem, time_at(piece, fraction), y)[root.event]
-
-    def along_piece(fraction: Array) -> tuple[Array, Arrays]:
-        state = interpolate(piece, fraction)
-        leader = select(root.at_edge & root.companion_first, added(*state), state.ys)
-        return gap(fraction, leader), state.ys
-
-    @jax.jit
-    def value_and_rates(at: Array) -> tuple[Array, Array, Arrays]:
-        (value, _), (rate, velocity) = jax.jvp(along_piece, (at,), (jnp.ones_like(at),))
-        return value, jnp.where(rate == 0, 1, rate), velocity
-
-    for _ in range(_NEWTON_STEPS):
-        value, rate, _ = value_and_rates(fraction)
-        fraction = with_derivative_of(
-            fraction, fraction - (value - lax.stop_gradient(value)) / rate
-        )
-    fraction = _spoilt_derivative(
-        fraction, _touches(system, *lax.stop_gradient((problem, piece, root)))
+    found = _located(
+        system, problem, piece, root, _touches(system, *lax.stop_gradient((problem, piece, root)))
     )
-    value, rate, velocity = value_and_rates(fraction)
-    state = interpolate(piece, fraction)
+    time, state = (
+        time_at(piece, found.fraction),
+        system.plan.stepper.interpolate(piece, found.fraction),
+    )
     # The fraction has a last bit, and y may have finer ones. A restart from y must be on the event.
-    rest = jnp.where(abs(value / rate) < system.plan.resolution**0.5, -value / rate, 0)
-    state = state._replace(
-        ys=added(state.ys, lax.stop_gradient([scaled(rest, v) for v in velocity]))
-    )
-    # To first order, y + ε reaches the event this much later than y.
-    _, miss = jax.jvp(lambda y: gap(fraction, y), (state.ys,), (state.errors,))
-    shift = jnp.where(root.at_edge, 0, -miss / rate)
-    errors = [e + scaled(shift, v) for e, v in zip(state.errors, velocity)]
-    time = time_at(piece, fraction)
+    state = state._replace(ys=added(state.ys, _onto(system, found, 0.0)))
+    # y + ε reaches the event this much later than y.
+    shift = -_shift(system, problem, time, state, root)[1] / found.rate
+    errors = [e + scaled(shift, v) for e, v in zip(state.errors, found.velocity)]
     lag = _lag_at_edge(system, *lax.stop_gradient((problem, time, state, root)))
     time_error = jnp.where(root.at_edge, lag, shift * (piece.end - piece.start))
     return time, state, Crossing(time_error, Sample(system.merge(state.ys), system.merge(errors)))
+
+
+def cross(
+    system: System, problem: Problem[Any], piece: Piece, root: Root
+) -> tuple[Array, Sample, Array, Arrays]:
+    """To go on from: the time, the state, the time's error, and the state's at the event.
+
+    y is put just past zero, so that a reset can tell from it which function has crossed. ε takes
+    that back, and the rounding of the time too, since such errors add up over many crossings.
+    """
+    found, length = (
+        _located(system, problem, piece, root, jnp.array(False)),
+        piece.end - piece.start,
+    )
+    time, state = (
+        time_at(piece, found.fraction),
+        system.plan.stepper.interpolate(piece, found.fraction),
+    )
+    band = look_up(rounding_band(system, *lax.stop_gradient((problem, time, state.ys))), root.event)
+    past = jnp.sign(found.rate) * _PAST_SHARE * band + system.plan.resolution * found.rate
+    move = _onto(system, found, jnp.where(root.forced, 0, past))
+    ys = added(state.ys, move)
+    late = lax.stop_gradient(
+        (time - piece.start) / jnp.where(length > 0, length, 1) - found.fraction
+    )
+    late = jnp.where(length > 0, late, 0)
+    errors = [
+        e - lax.stop_gradient(new - old) + scaled(late, v)
+        for e, new, old, v in zip(state.errors, ys, state.ys, found.velocity)
+    ]
+    value, miss = _shift(system, problem, time, Sample(ys, errors), root)
+    shift = -(lax.stop_gradient(value) + miss) / found.rate
+    return (
+        time,
+        Sample(ys, errors),
+        shift * length,
+        [e + scaled(shift, v) for e, v in zip(errors, found.velocity)],
+    )
 
 
 def _touches(system: System, problem: Problem[Any], piece: Piece, root: Root) -> Array:
@@ -151,7 +255,12 @@ def _touches(system: System, problem: Problem[Any], piece: Piece, root: Root) ->
     own, companions = (rise[root.event] for _, rise in _gaps_and_rises(system, problem, piece))
     first = system.gaps(problem, jnp.zeros_like(piece.end), system.split(problem.y0))[root.event]
     slow = abs(own) * piece.end < _TOUCHING * abs(first) * (piece.end - piece.start)
-    return root.happened & slow & (root.at_edge | (abs(companions - own) > _UNLIKE * abs(own)))
+    return (
+        root.happened
+        & ~root.forced
+        & slow
+        & (root.at_edge | (abs(companions - own) > _UNLIKE * abs(own)))
+    )
 
 
 @jax.custom_jvp

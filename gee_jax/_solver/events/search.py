@@ -14,6 +14,7 @@ from jax import lax
 
 from gee_jax._solver.arrays import Array, Arrays, added, scaled, select
 from gee_jax._solver.problem import Problem
+from gee_jax._solver.program import tangent
 from gee_jax._solver.results import Piece
 from gee_jax._solver.run import Lookout, Point
 from gee_jax._solver.system import System
@@ -37,7 +38,7 @@ class Found(NamedTuple):
     """The outcome of a step's search.
 
     Attributes:
-        crossed: Whether y crosses, or y + ε stands on an event.
+        crossed: Whether y crosses, or y + ε stands on an event, or one is due.
         lookout: If y crosses, it brackets the crossing. Otherwise `low` and its gaps are the end's.
         clearance: How near to zero each function came where it turned back without crossing.
         rates: How fast each function that crosses does so, for each fraction of the step.
@@ -60,7 +61,7 @@ class _Window(NamedTuple):
 
 def crossings(system: System, before: Array, after: Array) -> Array:
     """Whether each event function has reached zero in its direction. Leaving zero is no event."""
-    directions = np.array(system.plan.directions)
+    directions = system.plan.for_each_gap("direction")
     rises, falls = (before < 0) & (after >= 0), (before > 0) & (after <= 0)
     return (rises & (directions >= 0)) | (falls & (directions <= 0))
 
@@ -91,21 +92,72 @@ def starting_evals(system: System) -> int:
     return int(bool(system.plan.event) and not system.plan.stepper.costs.start)
 
 
+def barely(sides: Array) -> Array:
+    """The gap of a function that is on zero, but counts as being on this side of it."""
+    return jnp.sign(sides) * _least(sides)
+
+
+def _least(gaps: Array) -> float:
+    return float(jnp.finfo(gaps.dtype).tiny / jnp.finfo(gaps.dtype).eps)
+
+
+def on_zero(gaps: Array) -> Array:
+    """Whether each function has yet to leave zero."""
+    return abs(gaps) <= _least(gaps)
+
+
+def rounding_band(system: System, problem: Problem[Any], time: Array, y: Arrays) -> Array:
+    """How far the rounding of y can move each event function."""
+    random, share = np.random.default_rng(0), _START_ROUNDINGS * system.plan.resolution
+    shifts = [system.gaps(problem, time, _jittered(y, share, random)) for _ in range(_DIRECTIONS)]
+    return jnp.nan_to_num(
+        abs(jnp.stack(shifts) - system.gaps(problem, time, y)[None]).max(axis=0), posinf=0
+    )
+
+
+def motion(
+    system: System, problem: Problem[Any], time: Array, y: Arrays, slope: Arrays
+) -> tuple[Array, Array, Array]:
+    """The event functions, their rates, and what the rounding of y and t leaves of a zero."""
+    assert system.plan.event is not None
+    velocity = (jnp.ones_like(time), [scaled(problem.direction, k) for k in slope])
+    gaps, rates = tangent(
+        system.plan.event, lambda x: system.gaps(problem, *x), (time, y), velocity
+    )
+    rates = jnp.nan_to_num(rates)
+    tick = _START_ROUNDINGS * jnp.finfo(system.dtype).eps * (abs(problem.t0) + time) / 4
+    return gaps, rates, jnp.maximum(rounding_band(system, problem, time, y), tick * abs(rates))
+
+
 def first_lookout(system: System, problem: Problem[Any], point: Point) -> Lookout:
     """The event functions at t0, where a value that is zero but for rounding counts as zero."""
-    y, zero, eps = point.state.ys, point.time, system.plan.resolution
+    plan, y, zero = system.plan, point.state.ys, point.time
     gaps = system.gaps(problem, zero, y)
     slope = point.reused[0] if point.reused else system.slope(problem, problem.t0, y)
     tick = (
-        _START_ROUNDINGS * jnp.finfo(system.dtype).eps * (abs(problem.t0) / 4 + eps * problem.span)
+        _START_ROUNDINGS
+        * jnp.finfo(system.dtype).eps
+        * (abs(problem.t0) / 4 + plan.resolution * problem.reach(1.0))
     )
-    later = added(y, [scaled(problem.direction * tick, k) for k in slope])
-    shifts = [system.gaps(problem, tick, later)]
-    random = np.random.default_rng(0)
-    for _ in range(_DIRECTIONS):
-        shifts.append(system.gaps(problem, zero, _jittered(y, _START_ROUNDINGS * eps, random)))
-    band = jnp.nan_to_num(abs(jnp.stack(shifts) - gaps[None]).max(axis=0), posinf=0)
-    return Lookout(jnp.where(abs(gaps) <= band, 0, gaps), band, zero, zero + 1)
+    later = system.gaps(
+        problem, tick, added(y, [scaled(problem.direction * tick, k) for k in slope])
+    )
+    band = jnp.maximum(
+        jnp.nan_to_num(abs(later - gaps), posinf=0), rounding_band(system, problem, zero, y)
+    )
+    # A ball that starts on the floor may be back there within the first step.
+    side = barely(motion(system, problem, zero, y, slope)[1]) if plan.crossings else 0
+    due = (gaps <= 0) & plan.for_each_gap("steady") if plan.fires_at_rest else None
+    return Lookout(jnp.where(abs(gaps) <= band, side, gaps), band, zero, zero + 1, due)
+
+
+def after_a_jump(
+    system: System, problem: Problem[Any], time: Array, y: Arrays, past: Lookout
+) -> Lookout:
+    """An impulse that takes a function across zero makes its event due."""
+    assert past.due is not None
+    gaps = _off_the_start(system.gaps(problem, time, y), past.gaps, past.band)
+    return past._replace(gaps=gaps, due=past.due | crossings(system, past.gaps, gaps))
 
 
 def _jittered(y: Arrays, share: float, random: np.random.Generator) -> Arrays:
@@ -113,9 +165,14 @@ def _jittered(y: Arrays, share: float, random: np.random.Generator) -> Arrays:
 
 
 def search(
-    system: System, problem: Problem[Any], piece: Piece, lookout: Lookout, wanted: Array
+    system: System,
+    problem: Problem[Any],
+    piece: Piece,
+    lookout: Lookout,
+    wanted: Array,
+    ending: Array,
 ) -> Found:
-    """Search a step, in the lanes where that is wanted."""
+    """Search a step, where that is wanted. `ending` marks the events that would end the solve."""
     sample = jax.jit(lambda fraction: gaps_at(system, problem, piece, fraction))
     narrowest = float(jnp.finfo(system.dtype).eps) ** 0.5
 
@@ -140,13 +197,14 @@ def search(
     nothing = Found(jnp.array(False), lookout._replace(low=0 * one), far, far)
     start = _Window(nothing, one, jnp.int32(0), wanted)
     found = lax.while_loop(lambda window: system.lanes.vote(window.going), look, start).found
-    stands = _companion_stands(system, problem, piece, found.lookout.gaps).any()
+    stands = (_companion_stands(system, problem, piece, found.lookout.gaps) & ending).any()
+    stands = stands if lookout.due is None else stands | lookout.due.any()
     return found._replace(crossed=found.crossed | (wanted & stands))
 
 
 def _off_the_start(gaps: Array, before: Array, band: Array) -> Array:
     """A function that is on its event stays there until it has moved by more than rounding."""
-    return jnp.where((before == 0) & (abs(gaps) <= band), 0, gaps)
+    return jnp.where(on_zero(before) & (abs(gaps) <= band), before, gaps)
 
 
 def _shape(samples: Arrays) -> tuple[Array, Array]:
@@ -161,7 +219,7 @@ def _shape(samples: Arrays) -> tuple[Array, Array]:
     monotone = abs(slopes).min(axis=0) > bend
     # No narrower window would make sense of a function that is not finite.
     settled = monotone | (distance >= _DIP * bend + _ROUGHNESS * roughness) | ~jnp.isfinite(bend)
-    turns = ~monotone & (distance > 0)
+    turns = ~monotone & (distance > _least(distance))
     return settled, jnp.where(turns, distance, jnp.inf)
 
 

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays, largest
+from gee_jax._solver.arrays import Array, Arrays, largest, look_up, select
 from gee_jax._solver.controllers.tolerance import Tolerance
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Crossing, End, Outputs, Sample
+from gee_jax._solver.results import Crossing, Outputs, Sample
 
 
 class Measures(NamedTuple):
@@ -51,7 +52,7 @@ class _Ruler(NamedTuple):
 
 def measure(plan: Plan, problem: Problem[Tolerance], before: Outputs, after: Outputs) -> Measures:
     """Compare a pass with the tolerance, and with the pass before it."""
-    tolerance, end, (times, steps) = problem.control, after.end, after.records
+    tolerance, end, (times, steps, crossed) = problem.control, after.end, after.records
     state = saved = _Ruler(tolerance.rtol, tolerance.atol, plan.time_dtype)
     if plan.save_fn:
         count = len(plan.saved)
@@ -63,11 +64,32 @@ def measure(plan: Plan, problem: Problem[Tolerance], before: Outputs, after: Out
     if steps and steps.piece:
         errors.append(state.error(steps.piece.after, steps.time <= end.time))
     if end.crossing and before.end.crossing:
-        at_event = _measure_event(state, before.end, before.end.crossing, end, end.crossing)
-        happened = after.report.event >= 0
+        at_event = _measure_event(
+            state, (before.end.time, before.end.crossing), (end.time, end.crossing)
+        )
+        happened, steady = after.report.event >= 0, plan.for_each_gap("steady")
+        if steady.any():
+            # At rest, when y gets there is no matter.
+            at_rest = (
+                state.error(end.crossing.state),
+                state.discrepancy(before.end.crossing.state, end.crossing.state),
+            )
+            at_event = select(
+                look_up(jnp.asarray(steady), after.report.event), Measures(*at_rest), at_event
+            )
         errors.append(jnp.where(happened, at_event.error, 0))
         discrepancy = jnp.where(happened, at_event.discrepancy, discrepancy)
         discrepancy = jnp.where(after.report.event == before.report.event, discrepancy, jnp.inf)
+    if crossed and (old := before.records.crossings):
+        used = jnp.arange(plan.crossings, dtype=np.int32) < after.report.crossings
+        each = _measure_event(
+            state, (old.time, old.crossing), (crossed.time, crossed.crossing), used
+        )
+        same = (before.report.crossings == after.report.crossings) & (
+            ~used | (old.event == crossed.event)
+        ).all()
+        errors.append(each.error)
+        discrepancy = jnp.where(same, jnp.maximum(discrepancy, each.discrepancy), jnp.inf)
     if times and before.records.times and problem.saves is not None:
         errors.append(saved.error(times, problem.saves <= end.time))
         in_both = problem.saves <= jnp.minimum(end.time, before.end.time)
@@ -77,12 +99,20 @@ def measure(plan: Plan, problem: Problem[Tolerance], before: Outputs, after: Out
 
 
 def _measure_event(
-    ruler: _Ruler, before: End, old: Crossing, after: End, new: Crossing
+    ruler: _Ruler,
+    before: tuple[Array, Crossing],
+    after: tuple[Array, Crossing],
+    used: Array | None = None,
 ) -> Measures:
     """An event's state is held like any other, and its time like a component."""
-    allowed = largest(ruler.atol, ruler.dtype) + largest(ruler.rtol, ruler.dtype) * after.time
-    later = (after.time - before.time) + (new.time_error - old.time_error)
+    (then, old), (time, new) = before, after
+    clock = _Ruler(
+        [largest(ruler.rtol, ruler.dtype)], [largest(ruler.atol, ruler.dtype)], ruler.dtype
+    )
+    earlier, later = Sample([then], [old.time_error]), Sample([time], [new.time_error])
     return Measures(
-        jnp.maximum(ruler.error(new.state), abs(new.time_error) / allowed),
-        jnp.maximum(ruler.discrepancy(old.state, new.state), abs(later) / allowed),
+        jnp.maximum(ruler.error(new.state, used), clock.error(later, used)),
+        jnp.maximum(
+            ruler.discrepancy(old.state, new.state, used), clock.discrepancy(earlier, later, used)
+        ),
     )

@@ -10,6 +10,7 @@ from jax import lax
 from gee_jax._solver.arrays import Array, Arrays, at_least, first_code, largest, norm
 from gee_jax._solver.controllers import adaptive
 from gee_jax._solver.controllers.tolerance import TIGHTEST_RTOL, Tolerance, relative_tolerance
+from gee_jax._solver.events.onward import doubt_at_the_end
 from gee_jax._solver.output import blank
 from gee_jax._solver.passes import seeds
 from gee_jax._solver.passes.acceptance import ERROR_MARGIN, GRAZE_MARGIN, Budget, Evidence, budget
@@ -189,10 +190,18 @@ def _evidence(
         exposure=exposure.local
         if system.plan.dense or system.plan.f.may_kink
         else jnp.ones_like(error),
-        graze=watch.graze,
+        graze=at_least(watch.graze, _doubt(system, problem, run)),
         seeded=reduce(jnp.logical_or, map(seeds.has_risen, watch.seeds, system.split(problem.y0))),
         blind=reduce(jnp.logical_or, map(seeds.is_blind, watch.seeds)),
     )
+
+
+def _doubt(system: System, problem: Problem[Tolerance], run: Run[adaptive.History]) -> Array:
+    """Whether a crossing may truly lie on the other side of an output, like a `graze`."""
+    if not (run.tally and run.lookout):
+        return jnp.zeros((), system.dtype)
+    at_end = doubt_at_the_end(system, problem, run.point.time, run.point.state, run.lookout)
+    return at_least(run.tally.doubt, jnp.where(run.code == int(Code.OK), at_end, 0))
 
 
 def _next_atols(

@@ -157,9 +157,9 @@ def _near_events(
     # The signal counts beside ε, which may be passing through zero just here.
     noise = jnp.maximum(*map(moved, _noisy(watch, y)))
     ratios = (moved(errors) + moved(step.trial.signal) + noise) / found.clearance
-    graze = largest(
-        [jnp.where(found.clearance == 0, jnp.inf, jnp.nan_to_num(ratios))], system.dtype
-    )
+    timed = ~system.plan.for_each_gap("steady")
+    ratios = jnp.where(found.clearance == 0, jnp.inf, jnp.nan_to_num(ratios))
+    graze, noise = largest([jnp.where(timed, ratios, 0)], system.dtype), jnp.where(timed, noise, 0)
     delay = _RATE_MARGIN * length * largest([jnp.nan_to_num(noise / found.rates)], system.dtype)
     rtol, atol = (largest(x, system.dtype) for x in (problem.control.rtol, problem.control.atol))
     drift = [scaled(delay, abs(k)) for k in step.trial.slope]
@@ -170,7 +170,7 @@ def _near_events(
         system.gaps(problem, step.piece.start, step.piece.before.ys),
         moved(step.trial.signal),
     )
-    rough = (signal > _UNRESOLVED * abs(before)) & (abs(plain) < abs(before))
+    rough = (signal > _UNRESOLVED * abs(before)) & (abs(plain) < abs(before)) & timed
     shares = jnp.where(rough, jnp.minimum(_ROUGH_MARGIN * signal / abs(plain - before), 1), 0)
     graze = at_least(graze, length * largest([shares], system.dtype) / (atol + rtol * end))
     late = jnp.maximum(delay / (atol + rtol * end), in_tolerances(system, drift, allowed))

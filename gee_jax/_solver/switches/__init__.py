@@ -1,0 +1,1 @@
+"""The branches that f takes by itself: where they are, and when they change."""

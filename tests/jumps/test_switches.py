@@ -1,0 +1,133 @@
+"""The branches that f takes by itself."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import gee_jax as gee
+from gee_jax._api.request import Call, make_request
+
+WIDTH = 1e-6
+# Each is 1 over a time of w from a, and else 0; or has that area.
+PULSES = {
+    "where": lambda t, a, w: jnp.where((t > a) & (t < a + w), 1.0, 0),
+    "heaviside": lambda t, a, w: jnp.heaviside(t - a, 0.5) - jnp.heaviside(t - a - w, 0.5),
+    "select": lambda t, a, w: jnp.select([t < a, t < a + w], [0.0, 1.0], 0.0),
+    "cond": lambda t, a, w: lax.cond(t < a, lambda: 0.0, lambda: jnp.where(t < a + w, 1.0, 0)),
+    "piecewise": lambda t, a, w: jnp.piecewise(t, [t < a, t >= a + w], [0.0, 0.0, 1.0]),
+    "abs": lambda t, a, w: (abs(t - a - w / 2) < w / 2).astype(float),
+    "remainder": lambda t, a, w: jnp.where((t - a + 100) % 10 < w, 1.0, 0),
+    "floor": lambda t, a, w: jnp.floor((t - a) / 7) - jnp.floor((t - a - w) / 7),
+    "index": lambda t, a, w: jnp.array([0.0, 1, 0])[jnp.searchsorted(jnp.array([a, a + w]), t)],
+    "interp": lambda t, a, w: jnp.interp(t, a + w * np.array([0, 0.5, 1]), np.array([0.0, 2, 0])),
+    "square": lambda t, a, w: jnp.where((t - a - w / 2) ** 2 < w**2 / 4, 1.0, 0),
+    "logarithm": lambda t, a, w: jnp.where(
+        (jnp.log(t / a) > 0) & (jnp.exp(t - a) < jnp.exp(w)), 1.0, 0
+    ),
+    "scan": lambda t, a, w: lax.scan(
+        lambda total, x: (total + x[1] * (t > x[0]).astype(float), None),
+        0.0,
+        jnp.array([[a, 1], [a + w, -1]]),
+    )[0],
+}
+
+
+def pulsed(pulse, a, w, t_span=(0, 1), **options):
+    return gee.solve(lambda t, y, p: pulse(t, *p) / p[1] - y, t_span, 0.0, (a, w), **options)
+
+
+@pytest.mark.parametrize("name", PULSES)
+def test_a_narrow_pulse_is_seen_and_so_is_its_time(name):
+    sol = pulsed(PULSES[name], 0.37, WIDTH)
+    assert sol.ys[0] == pytest.approx(np.exp(0.37 + WIDTH / 2 - 1), abs=1e-6)
+    assert sol.stats.steps + sol.stats.rejected < 40
+    slope = jax.jacfwd(lambda a: pulsed(PULSES[name], a, 1e-3).ys[0])(0.37)
+    assert slope == pytest.approx(np.exp(0.3705 - 1), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        {},
+        {"backend": "xla"},
+        {"method": "stiff"},
+        {"steps": gee.GlobalTol()},
+        {"steps": gee.LocalTol(stops=[0.3, 0.5])},
+        {"save_at": "steps"},
+        {"impulses": gee.Impulses([0.3], lambda t, y, *_: y)},
+    ],
+    ids=["kernel", "xla", "stiff", "global", "stops", "steps", "impulse"],
+)
+def test_the_gradient_by_switching_times(way):
+    def exact(a, w):
+        return jnp.exp(a - 1) * jnp.expm1(w) / w
+
+    found = gee.grad_with_error(
+        lambda *x: pulsed(PULSES["where"], *x, **way), lambda ys: ys[-1], argnums=(0, 1)
+    )(0.3, 0.2)
+    assert found.ok
+    np.testing.assert_allclose(found.grad, jax.grad(exact, (0, 1))(0.3, 0.2), atol=1e-6)
+
+
+def test_backward_and_far_from_zero_and_in_float32():
+    back = pulsed(PULSES["where"], 1e4 + 0.37, 1e-3, (1e4 + 1, 1e4))
+    assert back.ys[0] == pytest.approx(-np.exp(0.3705), abs=1e-5)
+    with jax.enable_x64(False):
+        sol = pulsed(PULSES["where"], 0.375, 2.0**-20)
+    assert sol.ys.dtype == np.float32 and sol.ys[0] == pytest.approx(np.exp(-0.625), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("on", "share"),
+    [
+        (lambda t: t % 0.1 < 1e-6, 1e-5),
+        (lambda t: jnp.cos(20 * np.pi * (t - 0.03)) > np.cos(1e-3 * np.pi), 1e-3),
+        (lambda t: jnp.sign(jnp.sin(20 * np.pi * t)) > 0, 0.5),
+        (lambda t: 1 - jnp.cos(20 * np.pi * t) > 0, 1.0),
+    ],
+)
+def test_a_train_of_pulses(on, share):
+    sol = gee.solve(lambda t, y, _: on(t).astype(float) / share, (0, 10), 0.0)
+    assert sol.ys[0] == pytest.approx(10, rel=1e-6) and sol.stats.steps < 1000
+
+
+def test_a_smooth_f_and_a_branch_on_y_pay_nothing():
+    for f in (
+        lambda t, y, k: jnp.sin(t) * jnp.where(k > 0, y, 0),
+        lambda t, y, k: jnp.where(y > t, 1.0, y),
+    ):
+        assert not make_request(f, (0, 1), 1.0, 1.0, None, Call("gee6", None, None)).spec.plan.jumps
+
+
+def test_more_switches_than_steps_are_left_to_the_step_control():
+    knots = np.linspace(0, 1, 100_001)
+
+    def solver(k):
+        f = lambda t, y, k: jnp.interp(t, knots, knots**2) - k * y  # noqa: E731
+        return gee.solve(f, (0, 1), 0.0, k, max_steps=400)
+
+    assert solver(0.0).ys[0] == pytest.approx(1 / 3, abs=1e-6)
+    assert not gee.grad_with_error(solver, lambda ys: ys[-1])(0.0).ok
+
+
+@pytest.mark.parametrize("steps", [gee.LocalTol(), gee.FixedStep(n=50)], ids=["local", "fixed"])
+def test_a_gradient_that_lacks_a_jumps_term_is_not_ok(steps):
+    def estimate(f, level):
+        solver = lambda p: gee.solve(f, (0, 1), 0.0, p, steps=steps)  # noqa: E731
+        return gee.grad_with_error(solver, lambda ys: ys[-1])(level)
+
+    def jump(t, y, level):
+        return jnp.where(y < level, 1.0, 1.01)
+
+    assert not estimate(jump, 0.5).ok and estimate(jump, 2.0).ok
+    kink = estimate(lambda t, y, level: jnp.where(y < level, 1.0, 1 + y - level), 0.5)
+    assert kink.ok and kink.grad == pytest.approx(1 - np.exp(0.5), abs=0.05)
+    timed = estimate(lambda t, y, at: jnp.where(t < at, 1.0, 2.0), 0.505)
+    assert timed.ok == (timed.grad == pytest.approx(-1)) == isinstance(steps, gee.LocalTol)
+
+
+def test_sliding_along_a_switch_ends_with_a_status():
+    sol = gee.solve(lambda t, y, _: jnp.where(t > 0.1, -jnp.sign(y), 0), (0, 1e3), 1.0, throw=False)
+    assert sol.status.code == gee.Code.SINGULAR
