@@ -38,12 +38,13 @@ bench: $(VENV)/has-bench
 	if $(HAS_GPU); then \
 	    $(BIN)/pip install --quiet --editable ".[cuda13]"; \
 	fi
-	for name in accuracy trust speed stiff_accuracy stiff_speed fixed_step scale published; do \
+	for name in accuracy trust speed stiff_accuracy stiff_speed dosing high_order fixed_step scale published; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done
 
 experiments: $(VENV)/has-test
 	$(BIN)/python -m experiments.paper.run
+	$(BIN)/python -m experiments.scipy_tests
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """SciPy's `solve_ivp`, with the global error."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,13 @@ _NEEDLESS = ("jac", "jac_sparsity", "lband", "uband")
 # SciPy has no limit. Room to record steps grows tenfold at a time, up to this much.
 _MOST_STEPS = 1_000_000
 _MOST_NUMBERS = 10**8
+# SciPy raises a smaller rtol to this.
+_LEAST_RTOL = 100 * np.finfo(float).eps
+# Programs compare with these, so they are SciPy's own.
+_MESSAGES = {
+    Code.OK: "The solver successfully reached the end of the integration interval.",
+    Code.EVENT: "A termination event occurred.",
+}
 
 
 class IvpResult(dict[str, Any]):
@@ -43,23 +51,33 @@ class IvpResult(dict[str, Any]):
         return "\n".join(lines)
 
 
+class _Nothing(np.ndarray):
+    """An empty result, which is false like the empty list that SciPy gives."""
+
+    def __bool__(self) -> bool:
+        return False
+
+
 class DenseSolution:
     """`sol(t)` is y, with the components first, and `sol.error(t)` its error. NaN outside."""
 
-    def __init__(self, solution: Solution, t0: float) -> None:
-        self._solution = solution
+    def __init__(self, solution: Solution, t0: float, size: int) -> None:
+        self._solution, self._size = solution, size
         self.t_min, self.t_max = sorted((t0, float(solution.status.t)))
 
     def __call__(self, t: Any) -> np.ndarray:
-        return np.array(self._at(t).ys).T
+        return np.array(self._at(t).ys).T[: self._size]
 
     def error(self, t: Any) -> np.ndarray:
         """The estimate of exact − sol(t)."""
-        return np.array(self._at(t).errors).T
+        return np.array(self._at(t).errors).T[: self._size]
 
     def _at(self, t: Any) -> Solution:
         with jax.enable_x64(True):
-            return self._solution.evaluate(np.asarray(t, float))
+            still = self.t_min == self.t_max
+            return self._solution.evaluate(
+                np.full(np.shape(t), self.t_min) if still else np.asarray(t, float)
+            )
 
 
 @jax.tree_util.register_dataclass
@@ -77,6 +95,8 @@ class _Adapted:
             value = jnp.concatenate([jnp.ravel(jnp.asarray(entry)) for entry in value])
         value = jnp.asarray(value)
         if not self.is_slope:
+            if value.size != 1:
+                raise ValueError(f"an event returned shape {value.shape}. Return one number.")
             return value.astype(float) if jnp.issubdtype(value.dtype, jnp.integer) else value
         return jnp.broadcast_to(value.ravel(), y.shape) if value.size in (1, y.size) else value
 
@@ -106,9 +126,10 @@ def solve_ivp(
     The result has SciPy's fields, and `error`: the estimate of exact − y, in the shape of `y`.
 
     Args:
-        method: One of our methods. "RK23", "RK45" and "DOP853" stand for the default, "Radau"
-            and "BDF" for "stiff", and "LSODA" for "auto". `jac` and `jac_sparsity` are ignored.
-        events: As in SciPy, but each must have `terminal = True`.
+        method: One of our methods, or SciPy's by name or as its class. "RK23", "RK45" and
+            "DOP853" stand for the default, "Radau" and "BDF" for "stiff", and "LSODA" for "auto".
+            `jac` and `jac_sparsity` are ignored.
+        events: As in SciPy. One that is zero at t0 does not occur there.
         max_steps: The most steps to attempt. By default up to a million.
         global_tol: Hold the global error under the tolerances, as `GlobalTol` does.
 
@@ -118,34 +139,63 @@ def solve_ivp(
         >>> result.y.shape, result.error.shape, result.success
         ((2, 3), (2, 3), True)
     """
-    for name in unsupported.keys() - _NEEDLESS:
-        raise TypeError(
-            f"solve_ivp lacks the option {name!r}. Drop it. {suggestion(name, _OPTIONS)}"
-        )
-    if not callable(fun):
-        raise TypeError(f"fun is {fun!r:.60}. Give a function of (t, y, *args).")
-    if not (args is None or hasattr(args, "__len__")):
-        raise TypeError(f"args is {args!r:.60}. Give a tuple, such as args=({args},).")
-    start = np.asarray(y0)
-    if start.ndim != 1 or start.dtype.kind not in "biufc":
-        raise ValueError(f"y0 is {y0!r:.60}. Give a one-dimensional array of numbers.")
-    stoppers = _terminal_events(events)
-    control = GlobalTol if global_tol else LocalTol
+    for key in unsupported.keys() - _NEEDLESS:
+        raise TypeError(f"solve_ivp lacks the option {key!r}. Drop it. {suggestion(key, _OPTIONS)}")
+    start, triggers = _checked_start(fun, y0, args), _events(events)
+    control, size = GlobalTol if global_tol else LocalTol, len(start)
+    if not size:
+        fun, start, t_span, triggers = lambda t, y, *_: 0 * y, np.zeros(1), (t_span[0],) * 2, []
+        t_eval, rtol, atol = None, 1.0, 1.0
+    name = method.__name__ if isinstance(method, type) else method
     with jax.enable_x64(True):
         solution = _solve_with_room(
             _Adapted(fun, True, bool(vectorized)),
             t_span,
-            start.astype(complex if start.dtype.kind == "c" else float),
+            start,
             jax.tree.map(_widened, () if args is None else tuple(args)),
-            method=_METHODS.get(method, method) if isinstance(method, str) else method,
-            steps=control(rtol, atol, dt0=first_step, dt_min=min_step, dt_max=max_step),
-            save_at="steps" if t_eval is None else t_eval,
+            method=_METHODS.get(name, name) if isinstance(name, str) else name,
+            steps=control(_usable(rtol), atol, dt0=first_step, dt_min=min_step, dt_max=max_step),
+            save_at="steps" if t_eval is None else t_eval if np.size(t_eval) else None,
             dense=bool(dense_output),
-            event=stoppers,
+            event=triggers,
             max_steps=max_steps,
             throw=False,
         )
-    return _result(solution, float(t_span[0]), None if events is None else len(stoppers))
+    result = _result(solution, size, t_eval is None or bool(np.size(t_eval)))
+    if events is not None:
+        result.update(_crossings(solution, len(triggers)))
+    if dense_output:
+        result.update(sol=DenseSolution(solution, float(t_span[0]), size))
+    return result
+
+
+def _checked_start(fun: Any, y0: Any, args: Any) -> np.ndarray:
+    if not callable(fun):
+        raise TypeError(f"fun is {fun!r:.60}. Give a function of (t, y, *args).")
+    if not (args is None or hasattr(args, "__len__")):
+        raise TypeError(
+            f"Supplied 'args' cannot be unpacked: it is {args!r:.60}. Give a tuple, such as "
+            f"args=({args},)."
+        )
+    start = np.asarray(y0)
+    if start.ndim != 1 or start.dtype.kind not in "biufc":
+        raise ValueError(f"y0 is {y0!r:.60}. Give a one-dimensional array of numbers.")
+    if not np.isfinite(start).all():
+        raise ValueError(
+            f"y0 is {y0!r:.60}. All components of the initial state `y0` must be finite."
+        )
+    return start.astype(complex if start.dtype.kind == "c" else float)
+
+
+def _usable(rtol: Any) -> Any:
+    given = np.asarray(rtol)
+    if given.dtype.kind not in "iuf" or not ((given >= 0) & (given < _LEAST_RTOL)).any():
+        return rtol
+    warnings.warn(
+        f"At least one element of rtol is below {_LEAST_RTOL:.2g}, and is raised to that.",
+        stacklevel=3,
+    )
+    return np.where(given < 0, given, np.maximum(given, _LEAST_RTOL))
 
 
 def _widened(value: Any) -> Any:
@@ -153,19 +203,18 @@ def _widened(value: Any) -> Any:
     return value.astype(np.result_type(value.dtype, np.float64)) if narrow else value
 
 
-def _terminal_events(events: Any) -> list[Event]:
-    given = [] if events is None else [events] if callable(events) else list(events)
-    for i, event in enumerate(given):
-        terminal = getattr(event, "terminal", False)
-        if terminal != 1:
+def _events(events: Any) -> list[Event]:
+    found = []
+    for i, event in enumerate([] if events is None else [events] if callable(events) else events):
+        terminal: Any = getattr(event, "terminal", None) or 0
+        if not (np.asarray(terminal).dtype.kind in "biuf" and terminal >= 0 and terminal % 1 == 0):
             raise ValueError(
-                f"events[{i}] has terminal={terminal}, but solve_ivp only has events that end the "
-                "solve when they first occur. Set its terminal = True, or use dense_output."
+                f"The `terminal` attribute of events[{i}] is {terminal!r:.60}. Give True, False or "
+                "a number of crossings."
             )
-    return [
-        Event(_Adapted(event, False, False), direction=int(np.sign(getattr(event, "direction", 0))))
-        for event in given
-    ]
+        direction = int(np.sign(getattr(event, "direction", 0)))
+        found.append(Event(_Adapted(event, False, False), direction, int(terminal)))
+    return found
 
 
 def _ran_out(solution: Solution, limit: int | None) -> bool:
@@ -175,36 +224,45 @@ def _ran_out(solution: Solution, limit: int | None) -> bool:
 
 
 def _solve_with_room(f: Any, t_span: Any, y0: np.ndarray, args: Any, **options: Any) -> Solution:
-    solution = solve(f, t_span, y0, args, **options)
+    """SciPy has no limits, so ours grow tenfold at a time."""
     most = min(_MOST_STEPS, _MOST_NUMBERS // (y0.size * (10 if options["dense"] else 2)))
-    room = 10 ** len(str(int(solution.stats.steps))) if options["max_steps"] is None else most + 1
-    while _ran_out(solution, options["max_steps"]) and room <= most:
-        options["max_steps"] = room
+    limited = options["max_steps"] is not None
+    while True:
         solution = solve(f, t_span, y0, args, **options)
-        room *= 10
-    return solution
+        if solution.crossings and solution.status.code == Code.MAX_CROSSINGS:
+            name, used = "max_crossings", int(solution.crossings.count)
+        elif _ran_out(solution, options["max_steps"]) and not limited:
+            name, used = "max_steps", options["max_steps"] or int(solution.stats.steps)
+        else:
+            return solution
+        options[name] = 10 ** len(str(used))
+        if options[name] > most:
+            return solution
 
 
-def _result(solution: Solution, t0: float, events: int | None) -> IvpResult:
+def _result(solution: Solution, size: int, wanted: bool) -> IvpResult:
     t, y, error = map(np.array, (solution.ts, solution.ys, solution.errors))
-    reached = np.isfinite(y).all(axis=1)
-    ok, event = bool(solution.ok), jax.tree.map(np.array, solution.event)
+    reached, code = np.isfinite(y).all(axis=1) & wanted, Code(int(solution.status.code))
+    saved = {"t": t[reached], "y": y[reached].T[:size], "error": error[reached].T[:size]}
     jacobians = int(np.asarray(solution.stats.jacobians))
-    t_events = y_events = None
-    if events is not None:
-        t_events = [np.array([event.t] * int(i == event.index)) for i in range(events)]
-        y_events = [np.array([event.y] * int(i == event.index)) for i in range(events)]
     return IvpResult(
-        message=str(solution.status),
-        success=ok,
-        status=int(solution.status.code) if ok else -1,
-        t=t[reached],
-        y=y[reached].T,
-        error=error[reached].T,
-        sol=None if solution.dense is None else DenseSolution(solution, t0),
-        t_events=t_events,
-        y_events=y_events,
+        message=_MESSAGES.get(code) or str(solution.status),
+        success=code in _MESSAGES,
+        status=int(code) if code in _MESSAGES else -1,
+        **{key: x if reached.any() else x.view(_Nothing) for key, x in saved.items()},
+        sol=None,
+        t_events=None,
+        y_events=None,
         nfev=int(solution.stats.evals),
         njev=jacobians,
         nlu=jacobians,
     )
+
+
+def _crossings(solution: Solution, count: int) -> dict[str, list[np.ndarray]]:
+    found = jax.tree.map(np.array, solution.crossings)
+    own = [found.index == i for i in range(count)]
+    return {
+        "t_events": [found.t[mask] for mask in own],
+        "y_events": [found.y[mask] if mask.any() else np.array([]) for mask in own],
+    }

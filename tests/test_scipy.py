@@ -76,7 +76,7 @@ def in_place(t, y):
     ("change", "words"),
     [
         ({"rtoll": None}, "lacks the option 'rtoll'.*Did you mean 'rtol'"),
-        ({"events": lambda t, y: y[0]}, "terminal"),
+        ({"y0": [np.nan]}, "must be finite"),
         ({"y0": 1.0}, "one-dimensional"),
         ({"args": 3}, r"args=\(3,\)"),
         ({"fun": lambda t, y: np.array([-y[0]])}, "jnp.array"),

@@ -54,12 +54,13 @@ def judge(
             (0, 1),
             family.y0.astype(dtype),
             args,
-            in_axes={"y0": 0, "args": 0, "steps": 0},
+            in_axes={"y0": 0, "args": 0, "steps": 0, "impulses": 0},
             method=family.method or method,
             mass=family.mass,
             steps=gee.GlobalTol(rtol, atol),
-            save_at=None if len(ts) == 1 or family.event else ts,
+            save_at=None if len(ts) == 1 or family.event_time is not None else ts,
             event=family.event,
+            impulses=family.impulses and family.impulses(args),
             dense=family.dense,
             max_steps=3000 if family.dense else None,
         )
@@ -79,6 +80,7 @@ def judge(
         warnings.catch_warnings(),
         np.errstate(all="ignore"),
         jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
     ):
         warnings.simplefilter("ignore", gee.SolveWarning)
         sols: Any = None if family.gradient else solve(args)
@@ -86,12 +88,17 @@ def judge(
             found, sols = jax.grad(first_component, has_aux=True)(args)
             found, exact = np.stack(found, 1), np.hstack(family.gradient)
             share = abs(found - exact).max(1) / (atol + rtol * abs(exact).max(1))
-        elif family.event:
+        elif family.event_time is not None:
             end = np.minimum(family.event_time, 1)
             share = np.maximum(shares(end, sols.ts), shares(family.exact(end), sols.ys))
         else:
             ts = DENSE_TIMES if family.dense else ts
             share = shares(family.exact(ts), (sols.evaluate(ts) if family.dense else sols).ys)
+            if family.crossings is not None:
+                times = np.minimum(family.crossings, 1)
+                share = np.maximum(
+                    share, shares(times, np.fmin(sols.crossings.t[:, : times.shape[1]], 1))
+                )
     well = atol > ROOM * np.finfo(dtype).eps * np.ravel(family.amplification)
     # A problem that this precision cannot pose has no truth to be held to.
     given = np.hstack([family.y0, *family.args])
@@ -100,3 +107,23 @@ def judge(
     return Verdicts(
         *(np.asarray(each)[posed] for each in results), limit=1000 if family.gradient else 1
     )
+
+
+def sharpness(draw: Callable[..., Any], n: int, seed: int, method: Any) -> float:
+    """The share of estimates within 10% of the true error, at local tolerances near 1e-9."""
+    random = np.random.default_rng(seed)
+    family, tolerances = draw(random, n), 10 ** -random.uniform(8, 10, n)
+    args = tuple(column[:, 0] for column in family.args)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        sols = gee.solve_batch(
+            *(family.f, (0, 1), family.y0, args),
+            in_axes={"y0": 0, "args": 0, "steps": 0, "impulses": 0},
+            method=method,
+            steps=gee.LocalTol(tolerances, tolerances),
+            save_at=SAVED_TIMES,
+            event=family.event,
+            impulses=family.impulses and family.impulses(args),
+        )
+    true = family.exact(SAVED_TIMES) - np.asarray(sols.ys)
+    misfits = abs(true - np.asarray(sols.errors)).max(axis=(1, 2))
+    return float(np.mean(misfits <= 0.1 * abs(true).max(axis=(1, 2))))

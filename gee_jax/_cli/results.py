@@ -56,6 +56,18 @@ def _arrays(cases: Cases, sols: Solution, method: str) -> dict[str, Any]:
         "status": sols.status.code,
         "t_reached": sols.status.t,
         **{name: getattr(sols.stats, name) for name in ("steps", "rejected", "evals")},
+        **_crossings(sols),
+    }
+
+
+def _crossings(sols: Solution) -> dict[str, Any]:
+    """Up to the most that any trajectory had."""
+    if sols.crossings is None:
+        return {}
+    fields = dict(vars(sols.crossings))
+    count = fields.pop("count")
+    return {"crossings.count": count} | {
+        f"crossings.{k}": x[:, : count.max()] for k, x in fields.items()
     }
 
 
@@ -78,6 +90,7 @@ def _rows(cases: Cases, sols: Solution) -> Iterator[Any]:
         ("ok", np.asarray(sols.ok)[:, None]),
         ("status", names[np.asarray(sols.status.code)][:, None]),
         ("steps", np.asarray(sols.stats.steps)[:, None]),
+        *([("crossings", np.asarray(sols.crossings.count)[:, None])] if sols.crossings else []),
         ("format_version", np.array(VERSION)),
     ]
     real = [

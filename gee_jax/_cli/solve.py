@@ -57,6 +57,7 @@ def add_commands(commands: Any) -> None:
     fixed.add_argument("--dt", type=float, help="take fixed steps of this size")
     fixed.add_argument("--steps", type=int, metavar="N", help="take this many equal steps")
     add("--max-steps", type=int, metavar="N", help="the most steps of a trajectory")
+    add("--max-crossings", type=int, metavar="N", help="the most crossings of the model's events")
     add("--save", type=int, metavar="N", help="save N times from t0 to t1 (default: t1 only)")
     add("--float32", action="store_true", help="compute in float32 (default: float64)")
     add(
@@ -84,6 +85,8 @@ def _steps(options: argparse.Namespace) -> Steps:
 def _save_times(cases: Cases, options: argparse.Namespace) -> np.ndarray | None:
     default = _PLOTTED_TIMES if options.plot and cases.size == 1 else 1
     count = default if options.save is None else whole_number(options.save, "--save", 1, 10**7)
+    if count > 1 and not np.isfinite(cases.t_span[1]).all():
+        raise ValueError("t1 is infinite, so no times can be spread up to it. Give --save 1.")
     return None if count == 1 else np.linspace(*cases.t_span, count, axis=-1)
 
 
@@ -111,6 +114,9 @@ def _solve(options: argparse.Namespace) -> int:
                 method=method,
                 steps=steps,
                 save_at=save_at,
+                event=model.events,
+                impulses=model.impulses,
+                max_crossings=options.max_crossings,
                 max_steps=options.max_steps,
                 backend=options.backend,
                 progress=not options.quiet and cases.size > 1,
@@ -144,10 +150,15 @@ def _summary(cases: Cases, sols: gee.Solution) -> str:
     ok, lines = np.asarray(sols.ok), [repr(sols if cases.size > 1 else _first(sols))]
     if cases.size == 1:
         with np.printoptions(threshold=12):
-            lines += [f"  y(t1): {sols.ys[0, -1]}", f"  its error: {sols.errors[0, -1]}"]
+            place, y, error = "t1", sols.ys[0, -1], sols.errors[0, -1]
+            if sols.event and sols.event.occurred[0]:
+                place, y, error = "event", sols.event.y[0], sols.event.y_error[0]
+            lines += [f"  y({place}): {y}", f"  its error: {error}"]
         return "\n".join(lines)
     if ok.any():
-        sizes = np.where(ok, abs(sols.errors).reshape(cases.size, -1).max(axis=1), np.nan)
+        sizes = np.where(
+            ok, np.fmax.reduce(abs(sols.errors).reshape(cases.size, -1), 1, initial=0), np.nan
+        )
         worst = int(np.nanargmax(sizes))
         lines.append(
             f"  errors where ok: median {np.nanmedian(sizes):.3g}, largest {sizes[worst]:.3g} "

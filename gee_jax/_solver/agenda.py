@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from gee_jax._solver.arrays import Array, look_up, select, with_derivative_of
-from gee_jax._solver.problem import Halt, Problem
+from gee_jax._solver.problem import Halt, Interval, Problem
 from gee_jax._solver.run import Agenda, Jump, Run
 from gee_jax._solver.switches import timing
 from gee_jax._solver.system import System
@@ -21,6 +21,7 @@ def first_agenda(system: System, problem: Problem[Any]) -> Agenda | None:
         timing.next_switch(system, problem, zero, none, problem.fault == 0)
         if system.plan.switches
         else None,
+        zero if system.plan.switches else None,
     )
 
 
@@ -53,13 +54,30 @@ def next_halt(system: System, problem: Problem[Any], run: Run[Any]) -> Halt | No
     return Halt(jnp.where(is_due(run), now, time), window)
 
 
+def lands_on_switch(problem: Problem[Any], run: Run[Any], end: Array) -> Array:
+    """Whether a step that reaches `end` lands on f's next switch."""
+    if not (run.agenda and run.agenda.switch):
+        return jnp.array(False)
+    return (
+        (run.agenda.switch.time <= end) & (impulse_time(problem, run.agenda) > end) & ~is_due(run)
+    )
+
+
+def with_remainders(problem: Problem[Any], run: Run[Any], interval: Interval) -> Interval:
+    """The interval with its true length, where it starts or ends on a switch."""
+    if not (run.agenda and run.agenda.switch) or run.agenda.remainder is None:
+        return interval
+    late = jnp.where(lands_on_switch(problem, run, interval.end), run.agenda.switch.remainder, 0)
+    return interval._replace(size=interval.size + (late - run.agenda.remainder))
+
+
 def after(
     system: System, problem: Problem[Any], agenda: Agenda | None, jump: Jump
 ) -> Agenda | None:
     """The agenda once a step has ended in this way."""
     if agenda is None:
         return None
-    impulse, switch = agenda
+    impulse, switch, remainder = agenda
     if switch:
         old = switch
         found = system.if_any(
@@ -67,5 +85,10 @@ def after(
             lambda: timing.next_switch(system, problem, old.time, old.passed + 1, jump.switch),
             old,
         )
-        switch = select(jump.switch, found, old)
-    return Agenda(None if impulse is None else impulse + jump.impulse.astype(jnp.int32), switch)
+        switch, remainder = (
+            select(jump.switch, found, old),
+            jnp.where(jump.switch, old.remainder, 0),
+        )
+    return Agenda(
+        None if impulse is None else impulse + jump.impulse.astype(jnp.int32), switch, remainder
+    )

@@ -117,7 +117,16 @@ def _needs_piece(system: System, run: Run[Any], end: Array) -> Array:
 
 
 def _propose(system: System, problem: Problem[Any], run: Run[Any]) -> Interval:
-    return system.plan.controller.propose(problem, run, agenda.next_halt(system, problem, run))
+    interval = system.plan.controller.propose(problem, run, agenda.next_halt(system, problem, run))
+    return agenda.with_remainders(problem, run, interval)
+
+
+def _touches_a_switch(
+    system: System, problem: Problem[Any], run: Run[Any], interval: Interval
+) -> Array | None:
+    if not (system.plan.switches and run.jump):
+        return None
+    return run.jump.switch | agenda.lands_on_switch(problem, run, interval.end)
 
 
 def attempt(
@@ -160,7 +169,12 @@ def attempt(
         peak_error=at_least(run.peak_error, peak_error),
         lookout=found and found.lookout,
         probe=probed,
-        watch=plan.passes.watch(system, fixed, run.watch, Step(seen, still, found)),
+        watch=plan.passes.watch(
+            system,
+            fixed,
+            run.watch,
+            Step(seen, still, found, _touches_a_switch(system, fixed, run, ends)),
+        ),
     )
     if run.unlocated is not None:
         jumped = crosses_a_jump(system, fixed, ends, seen, accepted)

@@ -134,9 +134,7 @@ def _decide(
         )
         goes_on, clear = root.happened & ~look_up(ending, root.event), accepted & ~found.crossed
     impulse = clear & (agenda.impulse_time(problem, run.agenda) <= piece.end)
-    switch = no
-    if run.agenda and run.agenda.switch:
-        switch = clear & ~impulse & (run.agenda.switch.time <= piece.end)
+    switch = clear & agenda.lands_on_switch(problem, run, piece.end)
     return Jump(
         root, goes_on, impulse, switch, clear & passes_a_stop(problem, piece.start, piece.end)
     )

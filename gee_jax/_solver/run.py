@@ -83,12 +83,14 @@ class Switch(NamedTuple):
     """f's next switch in time, after `passed` others. Its `time` is infinite if there is none.
 
     Attributes:
+        remainder: What rounding took from that time. A narrow pulse needs it.
         entry, anchor: True times, between which f is on the branch that leads to it.
         which: Which of the switches it is; -1 for a stop that only bounds the search.
         abandoned: Whether there were too many, so that no more are looked for.
     """
 
     time: Array
+    remainder: Array
     entry: Array
     anchor: Array
     which: Array
@@ -97,10 +99,11 @@ class Switch(NamedTuple):
 
 
 class Agenda(NamedTuple):
-    """The slot of the next impulse, and f's next switch."""
+    """The slot of the next impulse, f's next switch, and the remainder of one just landed on."""
 
     impulse: Array | None
     switch: Switch | None
+    remainder: Array | None
 
 
 class Jump(NamedTuple):

@@ -27,15 +27,26 @@ class Model:
     y0: Any
     args: dict[str, Any]
     path: str | None = None
+    events: Any = None
+    impulses: Any = None
 
     def parameters(self, y0: np.ndarray | None) -> list[str]:
-        """The names in `args`, then any others that f looks up."""
+        """The names in `args`, then any others that its functions look up."""
         recorder = _Recorder(self.args)
         if self.path and y0 is not None:
             # The solve itself reports whatever goes wrong in f.
             with suppress(Exception):
                 jax.eval_shape(lambda t, y: self.f(t, y, recorder), 0.0, y0)
+            for function in self._others():
+                with suppress(Exception):
+                    jax.eval_shape(lambda t, y, g=function: g(t, y, recorder), 0.0, y0)
         return list(recorder)
+
+    def _others(self) -> list[Any]:
+        """The functions of the events and the impulses, on (t, y, args)."""
+        events = self.events if type(self.events) in (list, tuple) else [self.events]
+        found = [x for e in events for x in (getattr(e, "function", e), getattr(e, "reset", None))]
+        return [*found, lambda *given: self.impulses.function(*given, 0)]
 
 
 class _Recorder(dict[str, Any]):
@@ -85,4 +96,11 @@ def load_model(name: str) -> Model:
     args = {} if names.get("args") is None else names["args"]
     if not isinstance(args, Mapping) or not all(isinstance(key, str) for key in args):
         raise ValueError(f'args in {path} is {args!r:.60}. Give a dict such as {{"k": 1.0}}.')
-    return Model(names[function], names.get("t_span"), names.get("y0"), dict(args), path)
+    return Model(
+        names[function],
+        names.get("t_span"),
+        names.get("y0"),
+        dict(args),
+        path,
+        *map(names.get, ("events", "impulses")),
+    )

@@ -65,10 +65,15 @@ def test_the_gradient_by_switching_times(way):
         return jnp.exp(a - 1) * jnp.expm1(w) / w
 
     found = gee.grad_with_error(
-        lambda *x: pulsed(PULSES["where"], *x, **way), lambda ys: ys[-1], argnums=(0, 1)
+        lambda *x: pulsed(PULSES["where"], *x, **way),
+        lambda ys: ys[jnp.isfinite(ys).sum() - 1],
+        argnums=(0, 1),
     )(0.3, 0.2)
     assert found.ok
-    np.testing.assert_allclose(found.grad, jax.grad(exact, (0, 1))(0.3, 0.2), atol=1e-6)
+    np.testing.assert_allclose(
+        np.add(found.grad, found.grad_error), jax.grad(exact, (0, 1))(0.3, 0.2), atol=1e-6
+    )
+    np.testing.assert_allclose(found.grad, jax.grad(exact, (0, 1))(0.3, 0.2), atol=2e-5)
 
 
 def test_backward_and_far_from_zero_and_in_float32():

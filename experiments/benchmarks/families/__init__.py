@@ -2,6 +2,18 @@
 
 from .events import close_roots, fast_event, low_level_event, peak_event, thrown_to_a_ceiling
 from .gradients import capacity_gradient, relaxation_gradient, resting_oscillator_gradient
+from .jumps import (
+    bouncing_ball,
+    bouncing_ball_gradient,
+    infusions,
+    infusions_gradient,
+    neuron,
+    neuron_gradient,
+    oral_doses,
+    oral_doses_gradient,
+    thermostat,
+    thermostat_gradient,
+)
 from .rough import interpolated_rate, jump, kink, rectified, saturation
 from .seeds import (
     epidemic,
@@ -49,6 +61,15 @@ TUNED = [
     *(epidemic, rising_swings),
     *(stiff_relaxation, dense_stiff_relaxation, slaved_square, ignition, tipping, ripple),
     *(fast_spiral_seed, late_stiffness, algebraic_circle, stiff_gradient),
+    *(
+        neuron,
+        neuron_gradient,
+        bouncing_ball,
+        bouncing_ball_gradient,
+        oral_doses,
+        infusions,
+        infusions_gradient,
+    ),
 ]
 
 # No rule or constant of the solver was changed for the sake of these.
@@ -61,4 +82,7 @@ HELD_OUT = [
     stiff_spring,
     fast_exchange,
     stiff_threshold,
+    thermostat,
+    thermostat_gradient,
+    oral_doses_gradient,
 ]

@@ -22,6 +22,9 @@ class Family:
         gradient: That of y(1)'s first component by the args, as columns.
         rough: Whether f has a kink or a jump that is not listed in `stops`.
         method, mass: Those of `solve`, where the default method will not do.
+        crossings: For events that go on, their times; by problem, and to beyond the end.
+        impulses: Makes them from the batch's args.
+        closed: `exact` as a function of the args too, where that is needed.
     """
 
     f: Callable[..., Any]
@@ -29,13 +32,16 @@ class Family:
     args: tuple[np.ndarray, ...]
     exact: Callable[[np.ndarray], np.ndarray]
     amplification: Any = 100.0
-    event: Callable[..., Any] | None = None
+    event: Any = None
     event_time: Any = None
     gradient: tuple[np.ndarray, ...] | None = None
     dense: bool = False
     rough: bool = False
     method: str | None = None
     mass: np.ndarray | None = None
+    crossings: np.ndarray | None = None
+    impulses: Callable[..., Any] | None = None
+    closed: Any = None
 
 
 def columns(random: Random, n: int, *ranges: tuple[float, float]) -> list[np.ndarray]:

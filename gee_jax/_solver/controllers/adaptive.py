@@ -169,7 +169,9 @@ class Adaptive:
         log_step = None if past.log_step is None else powers.log2(interval.size)
         # A step cut short by a stop says nothing against the longer one.
         whole = 2 * interval.size >= past.dt
-        trend = None if log_step is None else jnp.where(whole, log_step - past.log_step, jnp.inf)
+        trend = None
+        if log_step is not None and past.log_step is not None:
+            trend = jnp.where(whole, log_step - past.log_step, jnp.inf)
         factor = _step_factor(system, past, accept, log_error, trend)
         dt = interval.size * factor
         dt = jnp.where(factor >= 1, at_least(dt, past.dt), dt)

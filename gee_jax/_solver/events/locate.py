@@ -255,6 +255,7 @@ def _touches(system: System, problem: Problem[Any], piece: Piece, root: Root) ->
     own, companions = (rise[root.event] for _, rise in _gaps_and_rises(system, problem, piece))
     first = system.gaps(problem, jnp.zeros_like(piece.end), system.split(problem.y0))[root.event]
     slow = abs(own) * piece.end < _TOUCHING * abs(first) * (piece.end - piece.start)
+    slow &= ~look_up(jnp.asarray(system.plan.for_each_gap("steady")), root.event)
     return (
         root.happened
         & ~root.forced

@@ -15,8 +15,8 @@ from gee_jax._solver.system import System
 
 # Crossings pile up if a function is back at zero within this many roundings, of t or of itself.
 _PILED_ROUNDINGS = 1000
-# A reset and an output this few roundings apart coincide, and either order is right.
-_TIED_ROUNDINGS = 100
+# Rounding moves each crossing by about this many roundings of its time, and these add up at random.
+_TIME_ROUNDINGS = 2
 
 
 class Onward(NamedTuple):
@@ -90,11 +90,7 @@ def rearmed(
     )
     leaving = jnp.where(stays & (rates != 0), band / abs(rates), 0)
     quiet = time + _PILED_ROUNDINGS * (jnp.finfo(time.dtype).eps * time + leaving)
-    doubt = jnp.where(
-        look_up(jnp.asarray(plan.for_each_gap("resets")), root.event),
-        _doubt(system, problem, onward.record),
-        0,
-    )
+    doubt = _doubt(system, problem, root, tally, onward)
     counted = np.arange(len(plan.triggers)) == look_up(jnp.asarray(plan.owners), root.event)
     return lookout, Tally(
         tally.counts + counted.astype(jnp.int32),
@@ -103,18 +99,29 @@ def rearmed(
     )
 
 
-def _doubt(system: System, problem: Problem[Any], record: Crossed) -> Array:
-    """The error of a reset's time, over its distance from an output or an impulse."""
-    time = record.time
+def _doubt(
+    system: System, problem: Problem[Any], root: Root, tally: Tally, onward: Onward
+) -> Array:
+    """A crossing's error in time over its distance from t1; a reset's, from any output."""
+    assert system.plan.event is not None
+    time, resets = onward.record.time, jnp.asarray(system.plan.for_each_gap("resets"))
     distance = problem.span - time
-    tables = [problem.saves, problem.impulses and problem.impulses.times]
-    for table in tables:
+    for table in (problem.saves, problem.impulses and problem.impulses.times):
         if table is not None:
             place = count_up_to(table, time)
             for slot in (jnp.maximum(place - 1, 0), place):
-                distance = jnp.minimum(distance, abs(look_up(table, slot) - time))
-    tied = _TIED_ROUNDINGS * jnp.finfo(time.dtype).eps * time + jnp.finfo(time.dtype).tiny
-    return abs(record.crossing.time_error) / jnp.maximum(distance, tied)
+                near = jnp.where(
+                    look_up(resets, root.event), abs(look_up(table, slot) - time), jnp.inf
+                )
+                distance = jnp.minimum(distance, near)
+    count = tally.counts.sum().astype(time.dtype)
+    noise = _TIME_ROUNDINGS * system.plan.resolution * time * jnp.sqrt(count + 1)
+    # The root of a function of t alone is exact.
+    y = system.split(onward.record.crossing.state.ys)
+    motion = [abs(x).astype(x.dtype) + k for x, k in zip(y, onward.slope)]
+    _, by_y = tangent(system.plan.event, lambda y: system.gaps(problem, time, y), y, motion)
+    exact = root.forced | (look_up(by_y, root.event) == 0)
+    return jnp.where(exact, 0, (abs(onward.record.crossing.time_error) + noise) / distance)
 
 
 def doubt_at_the_end(
@@ -123,10 +130,6 @@ def doubt_at_the_end(
     """The error of the event functions at t1, over their distance from zero."""
     gaps = system.gaps(problem, time, state.ys)
     moved = abs(system.gaps(problem, time, added(*state)) - gaps)
-    counts = (
-        search.crossings(system, lookout.gaps, 0 * gaps)
-        & (abs(gaps) > lookout.band)
-        & ~system.plan.for_each_gap("steady")
-    )
-    tied = _TIED_ROUNDINGS * system.plan.resolution * abs(lookout.gaps)
-    return jnp.where(counts & (moved > 0), moved / jnp.maximum(abs(gaps), tied), 0).max()
+    open_ = search.crossings(system, lookout.gaps, 0 * gaps) & ~search.on_zero(lookout.gaps)
+    open_ &= (moved > 0) & ~system.plan.for_each_gap("steady")
+    return jnp.where(open_, (moved + lookout.band) / abs(gaps), 0).max()

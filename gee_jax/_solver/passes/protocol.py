@@ -26,11 +26,17 @@ class Review(NamedTuple, Generic[History]):
 
 
 class Step(NamedTuple):
-    """An accepted step. `found` is the outcome of its search for events, if there are any."""
+    """An accepted step.
+
+    Attributes:
+        found: The outcome of its search for events, if there are any.
+        at_switch: Whether it starts or ends where f switches, if f does.
+    """
 
     piece: Piece
     trial: Trial
     found: Found | None
+    at_switch: Array | None
 
 
 class Passes(Protocol[History]):

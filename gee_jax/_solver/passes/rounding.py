@@ -70,6 +70,7 @@ def stepped(
     system: System,
     problem: Problem[Any],
     piece: Piece,
+    at_switch: Array | None,
     drift: Array,
     past: Noise,
     y: Array,
@@ -86,6 +87,9 @@ def stepped(
         # An error in t moves a step by that error times the change in slope.
         tick = jnp.finfo(system.dtype).eps * abs(problem.true_time(piece.end))
         fresh += scaled(tick, abs(bend))
+        if at_switch is not None:
+            # f rounds the time of its own switch, which moves y by the whole of its slope.
+            fresh += scaled(jnp.where(at_switch, tick, 0), speed)
     unit = 1 / at_least(envelope, jnp.finfo(size.dtype).tiny)
     kept = at_most(_STEADY_GROWTH * past.envelope * unit, 1) ** 2 * past.variance
     variance = at_most(kept + (_STEP_ROUNDING * fresh * unit) ** 2, 1)

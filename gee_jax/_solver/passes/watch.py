@@ -63,7 +63,7 @@ def watched(system: System, problem: Problem[Tolerance], watch: Watch, step: Ste
     piece, trial = step.piece, step.trial
     drift = rounding.drifted(system, piece, trial.slope, watch.drift)
     noises = [
-        rounding.stepped(system, problem, piece, drift, *each)
+        rounding.stepped(system, problem, piece, step.at_switch, drift, *each)
         for each in zip(watch.noise, piece.after.ys, trial.slope, trial.bend)
     ]
     allowed = allowances(system, problem.control, [abs(y) for y in piece.before.ys])

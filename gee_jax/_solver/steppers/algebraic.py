@@ -15,7 +15,8 @@ from gee_jax._solver.steppers.protocol import Start
 from gee_jax._solver.system import System
 
 # From a state that is right to two digits, Newton's method has sixteen after this many steps.
-_NEWTON_STEPS = 3
+# After a jump it may start far away.
+_NEWTON_STEPS, _NEWTON_STEPS_AFTER_JUMPS = 3, 16
 # y0 may be off the equations by this many tolerances and roundings; under fixed steps, in the
 # second half of its digits.
 _SLACK, _ROUNDINGS = 10.0, 100.0
@@ -42,7 +43,11 @@ def settled(
         return [*map(lax.add, (y, error), moves), velocity, matrix.sign], None
 
     y, error = map(equations.flat, state)
-    (y, error, velocity, sign), _ = lax.scan(newton, [y, error, y, zero], length=_NEWTON_STEPS)
+    (y, error, velocity, sign), _ = lax.scan(
+        newton,
+        [y, error, y, zero],
+        length=_NEWTON_STEPS_AFTER_JUMPS if system.plan.jumps else _NEWTON_STEPS,
+    )
     parts = equations.parts
     return Start(Sample(parts(y), parts(error)), [parts(velocity), [sign]])
 

@@ -201,8 +201,11 @@ def _switches_of(eqn: Any, operands: list[_Value]) -> list[_Switch]:
     if name in ("abs", "sign"):
         return [_Switch(x, False, name == "sign")]
     if name == "rem":
+        # The remainder keeps its digits over many periods. Their count only tells them apart.
         degree = _degree("div", [each.degree for each in operands])
-        return [_Switch(_applied(jnp.divide, *operands)._replace(degree=degree), True, True)]
+        phase = _applied(lambda a, b: jnp.fmod(a, b) / b, *operands)._replace(degree=degree)
+        count = _applied(lambda a, b: jnp.round((a - jnp.fmod(a, b)) / b) + 0.5, *operands)
+        return [_Switch(level, True, True) for level in (phase, count._replace(degree=degree))]
     if name == "round":
         return [_Switch(_applied(lambda x: x + 0.5, x), True, True)]
     truncates = name == "convert_element_type" and jnp.issubdtype(

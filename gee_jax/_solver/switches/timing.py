@@ -67,12 +67,16 @@ def _read(system: System, problem: Problem[Any], t: Array) -> _Reading:
 
 
 class _Search(NamedTuple):
-    """f has not switched between the true times `entry` and `anchor`, and is read `stride` on."""
+    """f has not switched between the true times `entry` and `anchor`, and is read `stride` on.
+
+    A stride that passes a switch is cut by what it overshot, and by `retreat` besides.
+    """
 
     entry: Array
     anchor: Array
     known: _Reading
     stride: Array
+    retreat: Array
     margin: Array
     entered: Array
     readings: Array
@@ -87,17 +91,25 @@ def _margin(problem: Problem[Any], t: Array) -> Array:
 def _stays_straight(old: _Reading, new: _Reading, stride: Array) -> Array:
     allowed = _BEND * jnp.maximum(old.room, new.room)
     bent = abs(new.levels - old.levels - stride * old.rates) > allowed
-    return ~(bent | (_BEND * stride * abs(new.rates - old.rates) > allowed)).any()
+    bent |= _BEND * stride * abs(new.rates - old.rates) > allowed
+    return ~(bent & (allowed > 0)).any()
 
 
 def _next(system: System, problem: Problem[Any], search: _Search) -> _Search:
     assert system.plan.switches is not None
-    straight, (_, anchor, known, stride, margin, entered, readings, _) = (
+    straight, (_, anchor, known, stride, retreat, margin, entered, readings, _) = (
         system.plan.switches.straight,
         search,
     )
     t = anchor + problem.direction * stride
     new, first = _read(system, problem, t), _FIRST_STRIDE * problem.reach(1.0)
+    leaving = ~entered & (new.ahead.min() <= stride) & (readings < _WIDENINGS)
+    if not straight:
+        # A level that only touches zero may round to it for a while, and its tangent is no guide.
+        rests = jnp.where(
+            entered, (new.levels == known.levels) & jnp.isinf(known.ahead), new.ahead <= stride
+        )
+        new = new._replace(ahead=jnp.where(rests, jnp.inf, new.ahead))
     distance, left = new.ahead.min(), problem.span - problem.direction * (t - problem.t0)
     same = (new.cells == known.cells).all()
     good = same if straight else same & _stays_straight(known, new, stride)
@@ -116,15 +128,20 @@ def _next(system: System, problem: Problem[Any], search: _Search) -> _Search:
         new,
         jnp.where(near | (aim <= 0), jnp.where(near, first, wider), aim),
         wider,
+        wider,
         jnp.array(True),
         readings + 1,
         ~ends,
     )
-    overshoot = jnp.where(same, stride, 2 * new.behind.min() + margin * readings.astype(t.dtype))
+    overshoot = jnp.where(same, stride, 2 * new.behind.min() + retreat)
     shorter = at_least(stride - overshoot, stride / 2)
-    back = search._replace(stride=shorter, readings=readings + 1, going=shorter > margin / 2)
+    back = search._replace(
+        stride=shorter,
+        retreat=_WIDENING * retreat,
+        readings=readings + 1,
+        going=shorter > margin / 2,
+    )
     further = search._replace(stride=_WIDENING * stride, readings=readings + 1)
-    leaving = ~entered & (distance <= stride) & (readings < _WIDENINGS)
     found = select(leaving, further, select(good | ~entered, moved, back))
     return found._replace(going=found.going & (found.readings < _MOST_READINGS))
 
@@ -141,6 +158,7 @@ def next_switch(
         t,
         t,
         _Reading(*[blank] * 6),
+        margin,
         margin,
         margin,
         jnp.array(False),
@@ -163,6 +181,7 @@ def next_switch(
     none = ~affordable | (time >= problem.span) | (beyond & (found.entry == found.anchor))
     return Switch(
         time=jnp.where(none, jnp.inf, time),
+        remainder=jnp.where(exact & ~none, distance - (time - since), 0),
         entry=found.entry,
         anchor=jnp.where(none, far, found.anchor),
         which=jnp.where(exact & ~none, jnp.argmin(found.known.ahead).astype(jnp.int32), -1),

@@ -10,9 +10,11 @@ from gee_jax._solver.problem import Interval, Problem
 from gee_jax._solver.results import Piece
 from gee_jax._solver.system import System
 
-# Across a kink, f changes by next to nothing. A jump is at least this share of f's change over the
-# whole step, and this many of its roundings.
-_LEAST_SHARE, _ROUNDINGS = 1e-3, 1000
+# Across a kink, f changes far more if it is read this much further away. Across a jump it does not,
+# and changes by more than this many of its roundings.
+_FURTHER, _ROUNDINGS = 64, 1000
+# f is read this many roundings of y from the switch.
+_CLEARANCE = 4
 
 
 def crosses_a_jump(
@@ -22,10 +24,15 @@ def crosses_a_jump(
     switches = system.plan.watched
     assert switches is not None
 
-    def on_chord(fraction: Array) -> tuple[Array, Arrays]:
+    def on_chord(fraction: Array, side: int = 0) -> tuple[Array, Arrays]:
         t = system.stage_time(problem, interval._replace(size=fraction * interval.size), 1)
         ends = zip(piece.before.ys, piece.after.ys)
-        return t, [lax.select(fraction == 1, b, a + scaled(fraction, b - a)) for a, b in ends]
+        nudge = side * _CLEARANCE * system.plan.resolution
+        return t, [
+            lax.select(fraction == 1, b, a + scaled(fraction, b - a))
+            + nudge * abs(a) * jnp.sign(b - a)
+            for a, b in ends
+        ]
 
     def cells(fraction: Array) -> Array:
         return switches.cells(system.levels(problem, *on_chord(fraction), "watched"))
@@ -37,10 +44,18 @@ def crosses_a_jump(
     def jumps() -> Array:
         bracket = lax.fori_loop(0, jnp.finfo(system.dtype).nmant, halve, [zero, zero + 1])
         found = jnp.array(False)
-        slopes = (system.slope(problem, *on_chord(x)) for x in (zero, *bracket, zero + 1))
-        for start, before, after, end in zip(*slopes):
+        # On a switch itself f may take either branch.
+        clear = system.plan.resolution**0.5 / _CLEARANCE
+        near, far = (
+            [
+                system.slope(problem, *on_chord(x + side * clear, side))
+                for x, side in zip(bracket, (-n, n))
+            ]
+            for n in (1, _FURTHER)
+        )
+        for before, after, earlier, later in zip(*near, *far):
             noise = _ROUNDINGS * system.plan.resolution * abs(before)
-            found |= (abs(after - before) > _LEAST_SHARE * abs(end - start) + noise).any()
+            found |= (abs(after - before) > abs(later - earlier) / 2 + noise).any()
         return found
 
     zero = jnp.zeros((), system.dtype)
