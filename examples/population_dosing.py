@@ -40,8 +40,7 @@ def simulate(patients: dict, hours: np.ndarray, **options: object) -> gee.Soluti
         patients,
         in_axes={"args": 0, "impulses": 0},
         impulses=gee.Impulses(hours, swallow),
-        save_at=TIMES,
-        **options,
+        **{"save_at": TIMES} | options,
     )
 
 

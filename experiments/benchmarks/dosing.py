@@ -20,7 +20,7 @@ TIMES, COUNT, GOAL = EXAMPLE["TIMES"], 4096, 1e-6
 _SAVES = 4
 
 
-def chained(method: Any, patient: Any, hours: Any, tolerance: Any) -> Any:
+def chained(method: Any, saves: bool, patient: Any, hours: Any, tolerance: Any) -> Any:
     """One patient. Each solve saves the few times that may lie within it."""
 
     def interval(carry: Any, ends: Any) -> Any:
@@ -35,48 +35,68 @@ def chained(method: Any, patient: Any, hours: Any, tolerance: Any) -> Any:
             EXAMPLE["swallow"](ends[0], y, patient, 0),
             patient,
             stepsize_controller=diffrax.PIDController(tolerance, tolerance),
-            saveat=diffrax.SaveAt(ts=jnp.minimum(ts, ends[1]), t1=True),
+            saveat=diffrax.SaveAt(ts=jnp.minimum(ts, ends[1]) if saves else None, t1=True),
             throw=False,
         ).ys
         places = jnp.where(ts <= ends[1], slots, len(TIMES))
-        return (ys[-1], saved.at[places].set(ys[:-1], mode="drop")), None
+        return (ys[-1], saved.at[places].set(ys[:-1], mode="drop") if saves else ys), None
 
-    start, ends = (jnp.zeros(3), jnp.zeros((len(TIMES), 3))), jnp.append(hours[1:], TIMES[-1])
+    start, ends = (
+        (jnp.zeros(3), jnp.zeros((len(TIMES) if saves else 1, 3))),
+        jnp.append(hours[1:], TIMES[-1]),
+    )
     return jax.lax.scan(interval, start, (hours, ends))[0][1]
 
 
-def peer(method: Any, patients: Any, hours: Any) -> Any:
-    every = jax.vmap(partial(chained, method), (0, 0, None))
+def peer(method: Any, saves: bool, patients: Any, hours: Any) -> Any:
+    every = jax.vmap(partial(chained, method, saves), (0, 0, None))
     run = jax.jit(
         harness.on_devices(every, (jax.P("batch"), jax.P("batch"), jax.P()), jax.P("batch"))
     )
     return partial(run, *jax.device_put((patients, hours)))
 
 
-if __name__ == "__main__":
-    options = harness.options(__doc__)
-    patients, hours = EXAMPLE["population"](COUNT)
-    local = jax.tree.map(harness.as_a_user_has_it, (patients, hours))
+def compare(patients: Any, hours: Any, saves: bool) -> list[str]:
+    def answers(local: Any, tolerance: Any) -> Any:
+        steps, save_at = gee.LocalTol(tolerance, tolerance), TIMES if saves else None
+        sols = EXAMPLE["simulate"](local, hours, steps=steps, save_at=save_at, mesh=mesh)
+        return sols.corrected, sols.ys
 
-    def ours(answer: str, tolerance: float) -> Any:
-        return getattr(
-            EXAMPLE["simulate"](*local, steps=gee.LocalTol(tolerance, tolerance)), answer
-        )
-
-    solvers = {f"gee-jax, `{answer}`": partial(ours, answer) for answer in ("corrected", "ys")}
-    solvers |= {
-        f"Diffrax's {name}": peer(method, patients, hours) for name, method in PEERS.items()
-    }
-    exact = np.asarray(solvers["Diffrax's Dopri8"](1e-13))
+    local, mesh = jax.tree.map(harness.as_a_user_has_it, patients), harness.one_cpu()
+    jitted = partial(jax.jit(answers), local)
+    solvers = [lambda x: jitted(x)[0], lambda x: jitted(x)[1]]
+    solvers += [peer(method, saves, patients, hours) for method in PEERS.values()]
+    exact = np.asarray(solvers[-1](1e-13))
 
     def error(solver: Any, tolerance: float) -> float:
         return float(np.sqrt(np.mean(((np.asarray(solver(tolerance)) - exact) / (1 + exact)) ** 2)))
 
-    tuned = [calibrated(partial(error, solver), GOAL) for solver in solvers.values()]
-    times = harness.best_times([partial(run, x) for run, (x, _) in zip(solvers.values(), tuned)])
-    rows = [
-        [name, f"{error:.1e}", harness.duration(time), f"{min(times[2:]) / time:.3g}×"]
-        for name, (_, error), time in zip(solvers, tuned, times)
+    tuned = [calibrated(partial(error, solver), GOAL) for solver in solvers]
+    runs = [partial(run, tolerance) for run, (tolerance, _) in zip(solvers, tuned)]
+    eager, mine, plain, *theirs = harness.best_times(
+        [partial(answers, local, tuned[0][0]), *runs], 2
+    )
+    best = int(np.argmin(theirs))
+    return [
+        f"{len(TIMES)} times" if saves else "the end",
+        f"{tuned[0][1]:.1e} / {tuned[2 + best][1]:.1e}",
+        harness.duration(mine),
+        f"{harness.duration(theirs[best])} ({list(PEERS)[best]})",
+        f"**{theirs[best] / mine:.3g}×**",
+        *(f"{theirs[best] / time:.3g}×" for time in (eager, plain)),
     ]
-    head = ["solver", "true error", "time", "speed over Diffrax's best"]
+
+
+if __name__ == "__main__":
+    options = harness.options(__doc__)
+    rows = [compare(*EXAMPLE["population"](COUNT), saves) for saves in (False, True)]
+    head = [
+        "saved",
+        "true error, ours / Diffrax",
+        "ours",
+        "Diffrax",
+        "speed-up",
+        "eager",
+        "for `ys`",
+    ]
     harness.publish("dosing", harness.markdown(head, rows), options.write)

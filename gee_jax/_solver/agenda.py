@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gee_jax._solver.arrays import Array, look_up, select, with_derivative_of
+from gee_jax._solver.arrays import Array, only_derivative_of, select, with_derivative_of
 from gee_jax._solver.problem import Halt, Interval, Problem
-from gee_jax._solver.run import Agenda, Jump, Run
+from gee_jax._solver.run import Agenda, Jump, Run, cursor_at
 from gee_jax._solver.switches import timing
 from gee_jax._solver.system import System
 
@@ -17,7 +17,8 @@ def first_agenda(system: System, problem: Problem[Any]) -> Agenda | None:
         return None
     zero, none = jnp.zeros((), system.dtype), jnp.int32(0)
     return Agenda(
-        problem.impulses and (problem.impulses.times < 0).sum(dtype=jnp.int32),
+        problem.impulses
+        and cursor_at(problem.impulses.times, (problem.impulses.times < 0).sum(dtype=jnp.int32)),
         timing.next_switch(system, problem, zero, none, problem.fault == 0)
         if system.plan.switches
         else None,
@@ -29,8 +30,8 @@ def impulse_time(problem: Problem[Any], agenda: Agenda | None) -> Array:
     """That of the next; infinite if there is none."""
     if problem.impulses is None or agenda is None or agenda.impulse is None:
         return jnp.full_like(problem.span, jnp.inf)
-    times = problem.impulses.times
-    return jnp.where(agenda.impulse < len(times), look_up(times, agenda.impulse), jnp.inf)
+    slot, time = agenda.impulse
+    return only_derivative_of(time, cursor_at(problem.impulses.times, slot).time)
 
 
 def is_due(run: Run[Any]) -> Array:
@@ -89,6 +90,6 @@ def after(
             select(jump.switch, found, old),
             jnp.where(jump.switch, old.remainder, 0),
         )
-    return Agenda(
-        None if impulse is None else impulse + jump.impulse.astype(jnp.int32), switch, remainder
-    )
+    if impulse and problem.impulses:
+        impulse = cursor_at(problem.impulses.times, impulse.slot + jump.impulse.astype(jnp.int32))
+    return Agenda(impulse, switch, remainder)

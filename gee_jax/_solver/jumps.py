@@ -190,7 +190,7 @@ def _kicked(
 
     def impulse(problem: Problem[Any], time: Array, state: Sample) -> Sample:
         assert problem.impulses and run.agenda and run.agenda.impulse is not None
-        order, slot = problem.impulses.order, run.agenda.impulse
+        order, slot = problem.impulses.order, run.agenda.impulse.slot
         index = slot if order is None else look_up(order, slot)
         y, companion = (system.impulse(problem, time, x, index) for x in (state.ys, added(*state)))
         # What y + ε rounded away is kept where the impulse leaves an entry alone.

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Tree, look_up, select, store
+from gee_jax._solver.arrays import Array, Tree, select, store
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
 from gee_jax._solver.results import Piece, Records, Sample, StepRecord, Taken, output_shapes
-from gee_jax._solver.run import Cursor, Point, Run
+from gee_jax._solver.run import Cursor, Point, Run, cursor_at
 from gee_jax._solver.system import System
 
 # Where a loop over a step's save times would wait for the host, a step writes a fixed number of
@@ -57,7 +57,7 @@ def first_cursor(problem: Problem[Any]) -> Cursor | None:
 
 def _cursor_at(problem: Problem[Any], slot: Array) -> Cursor:
     assert problem.saves is not None
-    return Cursor(slot, jnp.where(slot < len(problem.saves), look_up(problem.saves, slot), jnp.inf))
+    return cursor_at(problem.saves, slot)
 
 
 def _next_cursor(problem: Problem[Any], cursor: Cursor, due: Array) -> Cursor:

@@ -2,10 +2,11 @@
 
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays
+from gee_jax._solver.arrays import Array, Arrays, look_up
 from gee_jax._solver.results import Piece, Sample
 
 # The status code of a trajectory that has not ended.
@@ -26,10 +27,15 @@ class Point(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """The next save time, and its slot. The time is infinite after the last."""
+    """The next time in a table, and its slot. The time is infinite after the last."""
 
     slot: Array
     time: Array
+
+
+def cursor_at(times: Array, slot: Array) -> Cursor:
+    """That of a slot in a table of times."""
+    return Cursor(slot, jnp.where(slot < len(times), look_up(times, slot), jnp.inf))
 
 
 class Lookout(NamedTuple):
@@ -99,9 +105,9 @@ class Switch(NamedTuple):
 
 
 class Agenda(NamedTuple):
-    """The slot of the next impulse, f's next switch, and the remainder of one just landed on."""
+    """The next impulse, f's next switch, and the remainder of one just landed on."""
 
-    impulse: Array | None
+    impulse: Cursor | None
     switch: Switch | None
     remainder: Array | None
 
