@@ -7,7 +7,7 @@ GPU_BIN := $(GPU_VENV)/bin
 HAS_GPU := nvidia-smi --list-gpus 2> /dev/null | grep --quiet '^GPU'
 PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-gpu gpu-counts lint bench experiments
+.PHONY: demo test test-gpu gpu-counts lint docs manual bench experiments
 
 demo: $(VENV)/has-plot
 	$(BIN)/gee-jax solve lorenz --sweep rho=0:21:100000 --global-tol --rtol 1e-6
@@ -33,6 +33,13 @@ lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+# Rewrites the outputs, the pictures and the reference that the pages hold.
+manual: $(VENV)/has-test
+	$(BIN)/python -m experiments.manual.run
 
 bench: $(VENV)/has-bench
 	if $(HAS_GPU); then \

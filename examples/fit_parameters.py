@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 
@@ -23,6 +24,16 @@ def simulate(rates: jax.Array) -> gee.Solution:
     )
 
 
+def draw(data: jax.Array, fitted: jax.Array) -> None:
+    figure, ax = plt.subplots(figsize=(8, 3), layout="constrained")
+    for i, name in enumerate(("prey", "predators")):
+        ax.plot(TIMES, data[:, i], f"C{i}.", label=f"{name}, data")
+        ax.plot(TIMES, fitted[:, i], f"C{i}", label=f"{name}, fit")
+    ax.set(xlabel="t", ylabel="population")
+    figure.legend(loc="outside right upper")
+    figure.savefig("fit_parameters.png")
+
+
 def main() -> jax.Array:
     data = simulate(TRUE_RATES).corrected + np.random.default_rng(0).normal(0, 0.02, (40, 2))
     estimate = gee.grad_with_error(simulate, lambda ys: jnp.mean((ys - data) ** 2))
@@ -38,12 +49,13 @@ def main() -> jax.Array:
     state = optimiser.init(rates)
     for step in range(500):
         rates, state, found = update(rates, state)
-        if step % 100 == 0:
+        if step == 0:
             size, error = jnp.linalg.norm(found.grad), jnp.linalg.norm(found.grad_error)
-            print(f"loss {found.value:.5f}, gradient {size:.1e} ± {error:.0e}")
-    print("fitted", rates, "true", TRUE_RATES)
+            print(f"at the start: loss {found.value:.3f}, gradient {size:.2f} ± {error:.1e}")
+    print("fitted", *(f"{k:.2f}" for k in rates), "true", *TRUE_RATES)
+    draw(data, simulate(rates).ys)
     return rates
 
 
 if __name__ == "__main__":
-    main()
+    result = main()

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gee_jax as gee
@@ -22,6 +23,16 @@ def simulate(logs: jax.Array) -> jax.Array:
     options = {"steps": gee.LocalTol(1e-5, 1e-5 * SIZES), "save_at": TIMES, "throw": False}
     sol = gee.solve(reactions, (0, 1e4), jnp.eye(3)[0], jnp.exp(logs), method="stiff", **options)
     return sol.ys / SIZES
+
+
+def draw(data: jax.Array, fitted: jax.Array) -> None:
+    figure, ax = plt.subplots(figsize=(8, 3), layout="constrained")
+    for i, size in enumerate(SIZES):
+        ax.semilogx(TIMES, data[:, i], f"C{i}.")
+        ax.semilogx(TIMES, fitted[:, i], f"C{i}", label=f"y[{i}]" + f" / {size:g}" * int(size != 1))
+    ax.set(xlabel="t", ylabel="concentration")
+    figure.legend(loc="outside right upper")
+    figure.savefig("fit_stiff_network.png")
 
 
 def main(starts: int = 256) -> np.ndarray:
@@ -50,9 +61,10 @@ def main(starts: int = 256) -> np.ndarray:
     best = int(jnp.nanargmin(costs))
     print(f"{(costs < 1.01 * costs[best]).sum()} of {starts} starts reached the best fit")
     print("fitted", *(f"{k:.3g}" for k in np.exp(logs[best])))
+    draw(data, simulate(logs[best]))
     return np.exp(logs[best])
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main()
+    result = main()

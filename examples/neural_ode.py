@@ -1,49 +1,54 @@
-"""Train a small neural ODE to turn points in the plane by a quarter circle."""
+"""Train an Equinox network, as a neural ODE, to turn points in the plane by a quarter circle."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
 import optax
 
 import gee_jax as gee
 
-Weights = dict[str, jax.Array]
+
+def flow(network: eqx.Module, starts: jax.Array, **options: object) -> gee.Solution:
+    options |= {"method": "gee3", "steps": gee.LocalTol(1e-3, 1e-3), "throw": True}
+    return gee.solve_batch(lambda t, y, network: network(y), (0, 1), starts, network, **options)
 
 
-def network(t: jax.Array, y: jax.Array, weights: Weights) -> jax.Array:
-    return weights["out"] @ jnp.tanh(weights["in"] @ y + weights["bias"])
+def draw(paths: jax.Array, targets: jax.Array) -> None:
+    figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
+    ax.plot(*paths.T, color="0.7")
+    ax.plot(*paths[:, 0].T, "o", label="start")
+    ax.plot(*targets.T, "x", label="target")
+    ax.set(xlabel="y[0]", ylabel="y[1]", aspect="equal")
+    figure.legend(loc="outside right upper")
+    figure.savefig("neural_ode.png")
 
 
 def main() -> float:
-    keys = jax.random.split(jax.random.key(0), 3)
-    starts = jax.random.normal(keys[0], (64, 2))
+    starts = jnp.array(np.random.default_rng(0).uniform(-1, 1, (64, 2)))
     targets = jnp.stack([-starts[:, 1], starts[:, 0]], axis=1)
-    weights = {
-        "in": 0.3 * jax.random.normal(keys[1], (32, 2)),
-        "bias": jnp.zeros(32),
-        "out": 0.1 * jax.random.normal(keys[2], (2, 32)),
-    }
-    optimiser = optax.adam(0.02)
+    network = eqx.nn.MLP(2, 2, width_size=32, depth=1, activation=jnp.tanh, key=jax.random.key(0))
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, 300))
 
-    def loss(weights: Weights) -> tuple[jax.Array, jax.Array]:
-        steps = gee.LocalTol(1e-3, 1e-3)
-        sols = gee.solve_batch(
-            network, (0, 1), starts, weights, method="gee3", steps=steps, throw=True
-        )
-        return jnp.mean((sols.corrected[:, -1] - targets) ** 2), abs(sols.errors).max()
+    @eqx.filter_value_and_grad
+    def loss(network: eqx.Module) -> jax.Array:
+        return jnp.mean((flow(network, starts).corrected[:, -1] - targets) ** 2)
 
-    @jax.jit
-    def update(weights: Weights, state: optax.OptState) -> tuple:
-        (value, error), gradient = jax.value_and_grad(loss, has_aux=True)(weights)
+    @eqx.filter_jit
+    def update(network: eqx.Module, state: optax.OptState) -> tuple:
+        value, gradient = loss(network)
         change, state = optimiser.update(gradient, state)
-        return optax.apply_updates(weights, change), state, value, error
+        return eqx.apply_updates(network, change), state, value
 
-    state = optimiser.init(weights)
-    for step in range(201):
-        weights, state, value, error = update(weights, state)
-        if step % 50 == 0:
-            print(f"loss {value:.5f}, largest error of the solver {error:.0e}")
+    state = optimiser.init(eqx.filter(network, eqx.is_array))
+    for step in range(301):
+        network, state, value = update(network, state)
+        if step % 150 == 0:
+            print(f"step {step}: loss {value:.4f}")
+    draw(flow(network, starts[:16], save_at=np.linspace(0, 1, 30)).ys, targets[:16])
     return float(value)
 
 
 if __name__ == "__main__":
-    main()
+    result = main()

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gee_jax as gee
@@ -44,6 +45,19 @@ def simulate(patients: dict, hours: np.ndarray, **options: object) -> gee.Soluti
     )
 
 
+def draw(patients: dict, hours: np.ndarray) -> None:
+    ts = np.linspace(0, TIMES[-1], 481)
+    levels = simulate(patients, hours, save_at=ts).ys[..., 1] / patients["volume"][:, None]
+    low, median, high = np.percentile(levels, [5, 50, 95], axis=0)
+    figure, ax = plt.subplots(figsize=(8, 3), layout="constrained")
+    ax.fill_between(ts, low, high, alpha=0.3, label="90% of patients")
+    ax.plot(ts, median, label="median")
+    ax.axhline(TOO_HIGH, color="C3", linestyle=":", label="safe level")
+    ax.set(xlabel="hours", ylabel="level in the blood")
+    figure.legend(loc="outside right upper")
+    figure.savefig("population_dosing.png")
+
+
 def main(count: int = 4096) -> tuple[gee.Solution, jax.Array]:
     patients, hours = population(count)
     alarm = gee.Event(lambda t, y, patient: y[1] / patient["volume"] - TOO_HIGH, 1, terminal=False)
@@ -55,9 +69,10 @@ def main(count: int = 4096) -> tuple[gee.Solution, jax.Array]:
 
     by_delay = jax.grad(last_level)(hours).sum(axis=0)
     print(f"the last dose an hour later raises the mean final level by {by_delay[-1]:.3f}")
+    draw(patients, hours)
     return sols, by_delay
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main()
+    result = main()

@@ -126,10 +126,19 @@ def solve_ivp(
     The result has SciPy's fields, and `error`: the estimate of exact − y, in the shape of `y`.
 
     Args:
+        fun: `fun(t, y, *args)` returns the derivative of y.
+        t_span: (t0, t1). t1 may be infinite if an event ends the solve.
+        y0: The initial state, with one axis.
         method: One of our methods, or SciPy's by name or as its class. "RK23", "RK45" and
             "DOP853" stand for the default, "Radau" and "BDF" for "stiff", and "LSODA" for "auto".
-            `jac` and `jac_sparsity` are ignored.
+        t_eval: The times to save. By default every step.
+        dense_output: Also return `sol`, a function of time.
         events: As in SciPy. One that is zero at t0 does not occur there.
+        vectorized: Whether `fun` expects y as a column.
+        args: A tuple of further arguments for `fun` and the events.
+        rtol, atol: The tolerances. `atol` may have an entry for each component.
+        first_step, max_step, min_step: The first step, and bounds on all steps.
+        unsupported: `jac`, `jac_sparsity`, `lband` and `uband` are ignored. Others raise an error.
         max_steps: The most steps to attempt. By default up to a million.
         global_tol: Hold the global error under the tolerances, as `GlobalTol` does.
 

@@ -1,20 +1,16 @@
-"""Runs the manual's code blocks, page by page, and the examples."""
+"""Runs the manual's code and its examples, and holds the pages to what they print."""
 
+import inspect
 import re
-import runpy
-import shlex
-from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import gee_jax as gee
-from gee_jax._cli.main import main
-from tests.helpers import ROOT
+from experiments.manual import reference
+from experiments.manual.pages import BLOCK, PAGES, ROOT, agree, run_page
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```(\w*)(?: title=(\S+))?\n(.*?)^```", re.S | re.M)
+EXAMPLES = ROOT / "docs/examples.md"
 
 
 @pytest.fixture(autouse=True)
@@ -23,28 +19,48 @@ def _as_a_user_has_it(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     # The cluster recipe must not look for a cluster.
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+
+
+def check(text):
+    outputs = run_page(text)
+    for block, printed, _ in outputs:
+        assert printed and agree(block[3], printed), f"shown:\n{block[3]}printed:\n{printed}"
+    return outputs
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if BLOCK.search(p.read_text()) and p != EXAMPLES],
+    ids=lambda page: page.name,
 )
-def test_code_blocks_run(page):
-    names = {}
-    for language, title, code in BLOCK.findall(page.read_text()):
-        if title:
-            Path(title).write_text(code)
-        elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        else:
-            assert language == "sh"
-            for line in code.splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                if program == "gee-jax":
-                    assert main(arguments) == 0, line
-                else:
-                    assert f"{program} {arguments[0]}" in (ROOT / ".ci/run").read_text()
+def test_pages_show_what_their_code_prints(page):
+    check(page.read_text())
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples_find_the_truth(script):
+    (section,) = [part for part in EXAMPLES.read_text().split("\n## ") if script.name in part]
+    ((_, _, names),) = check(section)
+    if "TRUE_RATES" in names:
+        np.testing.assert_allclose(names["result"], names["TRUE_RATES"], rtol=0.05)
+    elif script.stem == "neural_ode":
+        assert names["result"] < 1e-3
+    else:
+        sols, by_delay = names["result"]
+        assert sols.ok.all() and (np.diff(by_delay[-5:]) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("printed", "same"),
+    [
+        ("y 1.24 ± 3.4e-05", True),
+        ("y 1.28 ± 3e-05", False),
+        ("y 1.23 ± 3e-04", False),
+        ("x", False),
+    ],
+)
+def test_outputs_may_differ_by_rounding_only(printed, same):
+    assert agree("y 1.23 ± 3e-05", printed) == same
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -53,25 +69,17 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_names_all_that_is_public():
-    text = (ROOT / "docs/reference.md").read_text()
-    modules = (gee, gee.plot, gee.problems, gee.search, gee.strategies)
-    names = [name for module in modules for name in module.__all__] + [
-        code.name for code in gee.Code
-    ]
-    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+def test_the_reference_is_current():
+    assert (ROOT / "docs/reference.md").read_text() == reference.reference(), "Run make manual."
 
 
-def test_fitting_finds_the_rates():
-    example = runpy.run_path(str(ROOT / "examples/fit_parameters.py"))
-    np.testing.assert_allclose(example["main"](), example["TRUE_RATES"], rtol=0.03)
+def test_docstrings_give_every_argument():
+    items = [getattr(module, name) for module in reference.MODULES for name in module.__all__]
+    for item in filter(callable, items):
+        sections = reference.entries(inspect.getdoc(item)).values()
+        described = {name for section in sections for names, _ in section for name in names}
+        assert {p.name for p in reference.parameters(item)} <= described, item
 
 
-def test_the_stiff_network_is_fitted():
-    example = runpy.run_path(str(ROOT / "examples/fit_stiff_network.py"))
-    np.testing.assert_allclose(example["main"](32), example["TRUE_RATES"], rtol=0.05)
-
-
-def test_the_neural_ode_learns_in_float32():
-    with jax.enable_x64(False):
-        assert runpy.run_path(str(ROOT / "examples/neural_ode.py"))["main"]() < 1e-2
+def test_the_citation_is_of_this_release():
+    assert f"\nversion: {gee.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -35,6 +35,27 @@ def test_sweep_marks_failures(ax):
         gee.plot.solution(sols)
 
 
+def test_the_band_is_magnified_until_it_shows(ax):
+    sol = gee.solve(oscillator, (0, 3), wave(0, 1.0), 1.0, save_at="steps", **QUICK)
+    words = gee.plot.solution(sol, ax).get_ylabel()
+    factor = float(words.removeprefix("y ± error magnified ").rstrip("×").replace(",", ""))
+    assert 0.01 < factor * abs(sol.errors).max() / np.ptp(sol.ys) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::gee_jax.SolveWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_grid_is_a_mesh_on_its_own_scale(ax, sign):
+    ws, starts = (x.ravel() for x in np.meshgrid(sign * np.array([0.1, 1, 10, 100]), [3.0, 1, 2]))
+    options = QUICK | {"in_axes": {"args": 0, "y0": 0}}
+    sols = gee.solve_batch(oscillator, (0, 3), np.c_[starts, 0 * starts], ws, **options)
+    (mesh,), (failed,) = gee.plot.sweep(sols, ws, starts, ax).collections, ax.lines
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log" if sign > 0 else "symlog", "linear")
+    edges, cells = mesh.get_coordinates()[0, ::sign, 0], mesh.get_array()[:, ::sign]
+    np.testing.assert_allclose(edges, sign * 10 ** np.arange(-1.5, 3))
+    assert cells[2, 1] == abs(sols.errors[1]).max() and cells.mask[:, 3].all()
+    assert sign * 100 in failed.get_xdata() and len(failed.get_xdata()) == cells.mask.sum()
+
+
 def test_stability_boundary_crosses_the_axis_at_the_interval(ax):
     points = gee.plot.stability("glee35", ax).collections[0].get_paths()[0].vertices
     assert abs(points - [-3.36, 0]).sum(axis=1).min() < 0.05

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import DOP853, solve_ivp
 
 import gee_jax as gee
 from tests.helpers import CHEAP
@@ -45,6 +45,23 @@ def test_matches_scipy_in_fields_shapes_and_values_while_jax_stays_in_float32():
         *zip(ours.t_events + ours.y_events, theirs.t_events + theirs.y_events),
     ]:
         np.testing.assert_allclose(found, expected, atol=1e-9, strict=True)
+
+
+def test_counted_and_open_events_with_a_class_and_no_end():
+    def through(t, y, g, drag):
+        return y[0]
+
+    def turning(t, y, g, drag):
+        return y[1] + 0.1
+
+    through.terminal = 3
+    call = {"args": (9.81, 0.1), "events": [through, turning], "rtol": 1e-10, "atol": 1e-10}
+    ours, theirs = (
+        solve(pendulum, (0, np.inf), [1, 0], DOP853, **call) for solve in (gee.solve_ivp, solve_ivp)
+    )
+    assert ours.status == 1 and len(ours.t_events[0]) == 3
+    for found, expected in zip(ours.t_events + ours.y_events, theirs.t_events + theirs.y_events):
+        np.testing.assert_allclose(found, expected, atol=1e-8, strict=True)
 
 
 def test_every_step_with_first_and_max_step_and_the_error():

@@ -39,14 +39,14 @@ def with_gradient(answers: Callable[..., dict[str, Any]]) -> Callable[..., Any]:
     return lambda *inputs: jax.grad(loss, has_aux=True)(*inputs)[::-1]
 
 
-def ours(work: Workload, jitted: bool = False) -> Solver:
+def ours(work: Workload, jitted: bool = False, method: str = gee.DEFAULT_METHOD) -> Solver:
     def answers(args: Any, tolerance: Any, y0: Any = work.y0) -> dict[str, Any]:
         solve = partial(gee.solve_batch, in_axes={work.over: 0}) if work.over else gee.solve
         if work.over and (jitted or work.gradient) and not work.on_xla:
             # A traced batch would spread over the devices that the peer needs. A user has one.
             solve = partial(solve, mesh=harness.one_cpu())
-        steps = gee.LocalTol(tolerance, tolerance)
-        sol = solve(work.f, (0, work.t1), y0, args, steps=steps, save_at=work.save_at, throw=False)
+        options = {"method": method, "steps": gee.LocalTol(tolerance, tolerance), "throw": False}
+        sol = solve(work.f, (0, work.t1), y0, args, save_at=work.save_at, **options)
         return {"corrected": sol.corrected, "ys": sol.ys}
 
     if work.gradient:
@@ -192,7 +192,7 @@ def compare(work: Workload, plot: bool) -> list[list[str]]:
 
 
 def draw(work: Workload, solvers: dict[str, Solver], entries: Any, exact: np.ndarray) -> None:
-    figure = Figure(figsize=(5.5, 3.6), dpi=90, layout="constrained")
+    figure = Figure(figsize=(7, 3.6), dpi=90, layout="constrained")
     ax, tolerances = figure.subplots(), (10.0 ** -np.arange(3, 11)).tolist()
     for name, answer in entries:
         errors = [true_error(solvers[name], answer, exact, x) for x in tolerances]
@@ -200,7 +200,7 @@ def draw(work: Workload, solvers: dict[str, Solver], entries: Any, exact: np.nda
         label = f"gee-jax, {answer}" if name == "ours" else f"Diffrax {name}"
         ax.loglog(errors, times, "o-", markersize=3, label=label)
     ax.set(xlabel="true error", ylabel="seconds", title=work.name)
-    ax.legend()
+    figure.legend(loc="outside right upper", fontsize="small")
     figure.savefig(harness.DOCS / "figures" / "work_precision.png")
 
 

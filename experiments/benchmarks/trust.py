@@ -8,8 +8,8 @@ from typing import Any
 
 import harness
 import numpy as np
-from families import HELD_OUT, TUNED
-from judging import Verdicts, judge
+from families import HELD_OUT, TUNED, WITH_JUMPS
+from judging import Verdicts, judge, sharpness
 
 import gee_jax as gee
 
@@ -55,5 +55,13 @@ if __name__ == "__main__":
         f"float32: {columns[0]}",
         *columns[1:],
     ]
-    harness.publish("trust", harness.markdown(head, rows), options.write)
+    sharp = [
+        [draw.__name__.replace("_", " "), f"{sharpness(draw, 1000, SEEDS[0], options.method):.1%}"]
+        for draw in WITH_JUMPS
+    ]
+    tables = (
+        harness.markdown(head, rows),
+        harness.markdown(["family", "estimate within 10%"], sharp),
+    )
+    harness.publish("trust", "\n\n".join(tables), options.write)
     sys.exit(int(false[False] > 0 or false[True] > KINK_RATE * kinked))

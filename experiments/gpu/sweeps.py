@@ -25,6 +25,10 @@ FEATURES: dict[str, dict[str, Any]] = {
     "jacfwd": {},
     "stiff": {"method": "stiff"},
     "gradient, stiff": {"method": "stiff"},
+    "auto": {"method": "auto"},
+    "a reset": {"event": gee.Event(lambda t, y, rho: y[2] - 20, reset=lambda t, y, rho: y / 2)},
+    "impulses": {"impulses": gee.Impulses(TIMES[::5], lambda t, y, rho, i: y + 1)},
+    "a switch": {},
 }
 
 
@@ -32,12 +36,18 @@ def lorenz(t: Any, y: Any, rho: Any) -> Any:
     return jnp.array([10 * (y[1] - y[0]), y[0] * (rho - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]])
 
 
+def switched(t: Any, y: Any, rho: Any) -> Any:
+    return lorenz(t, y, jnp.where(t < rho / 30, rho, 0))
+
+
 def sweep(feature: str, **more: Any) -> Callable[[Any], Any]:
     """A function of the sweep's values of rho."""
     options = {"steps": ADAPTIVE, "in_axes": {"args": 0}} | FEATURES[feature] | more
 
+    f = switched if feature == "a switch" else lorenz
+
     def solve(rho: Any) -> gee.Solution:
-        return gee.solve_batch(lorenz, (0, 1), np.array([1, 0, 0], rho.dtype), rho, **options)
+        return gee.solve_batch(f, (0, 1), np.array([1, 0, 0], rho.dtype), rho, **options)
 
     if feature.startswith("gradient"):
         return jax.grad(lambda rho: (solve(rho).ys ** 2).sum())

@@ -40,7 +40,7 @@ def _errors(ax: Any, problem: Problem, t1: float, method: Any, dts: np.ndarray) 
         sizes, ("o-", "k--", "s-"), ("true error", "estimate", "their difference")
     ):
         ax.loglog(dts, size, style, markersize=3, label=label)
-    ax.set(xlabel="Δt", title=gee.get_method(method).name)
+    ax.set(xlabel="Δt", ylabel="error", title=gee.get_method(method).name)
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     return sizes[0], sizes[2]
 
@@ -55,18 +55,16 @@ def orders(quick: bool) -> Outcome:
         claim = f"`{method}` on prince42 has order {p}, and its estimate {p + 1}"
         holds = np.allclose(slopes, [p, p + 1], atol=0.15)
         findings.append(Finding(claim, "slopes {:.2f} and {:.2f}".format(*slopes), holds))
-    axes[0].legend(fontsize="small")
     return Outcome(figure, findings)
 
 
 def decoupling(quick: bool) -> Outcome:
     """Decoupling"""
-    figure, axes = panels(5, width=2.2)
+    figure, axes = panels(5, width=2.4)
     dts, shares = 3 / (4000 * 2.0 ** np.arange(5)), []
     for method, ax in zip((PAPERS_COUPLED, OUR_COUPLED, "glee23b", "glee24", "gee2"), axes):
         error, miss = _errors(ax, get_problem("kulikov2013"), 3, method, dts)
         shares.append(miss / error)
-    axes[0].legend(fontsize="small")
     papers, none, bu, bau, full = shares
     rates = [order_of(dts, share) for share in shares]
     claims = [
@@ -120,7 +118,6 @@ def all_strategies(quick: bool) -> Outcome:
         claim = f"{name} {'fails' if fails else 'converges'} on prince42"
         measured = f"misfit {shares[-1]:.2%} for {evals[-1]:,} calls of f"
         findings.append(Finding(claim, measured, shares[-1] > LOSES if fails else shares[-1] < 0.1))
-    left.set(xlabel="calls of f", title="misfit of the estimate")
-    right.set(xlabel="calls of f", title="true error of corrected")
-    figure.legend(loc="outside right center", fontsize="small")
+    left.set(xlabel="calls of f", ylabel="misfit of the estimate")
+    right.set(xlabel="calls of f", ylabel="true error of corrected")
     return Outcome(figure, findings)

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 
 from experiments.paper import convergence, stepping, tracking
+from experiments.paper.tools import add_legend
 from gee_jax._files import write_text
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -30,6 +31,7 @@ def main() -> int:
     for number, experiment in enumerate(EXPERIMENTS, 1):
         figure, findings = experiment(quick=False)
         image = f"figures/{experiment.__name__}.png"
+        add_legend(figure)
         figure.savefig(DOCS / image)
         rows = [f"| {x.claim} | {x.measured}{'' if x.holds else ' **FAILS**'} |" for x in findings]
         title = f"### {number}. {experiment.__doc__}\n\n![{experiment.__doc__}]({image})\n"

@@ -22,20 +22,18 @@ def stability(quick: bool) -> Outcome:
     """Stability regions"""
     figure, (left, right) = panels(2, width=4)
     gee.plot.stability(["glee23", "glee23b", "glee23g", "glee35", gee.DEFAULT_METHOD], left)
-    left.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
     findings = []
-    for dt in (0.25, 0.5, 0.75, 1.0):
+    for dt, colour in zip((0.25, 0.5, 0.75, 1.0), ("C5", "C6", "C8", "C9")):
         sol = fixed(get_problem("lstab2"), 60, "glee23b", dt)
         norm = np.linalg.norm(sol.ys, axis=1)
-        left.plot([-dt, -dt], [dt, -dt], "k.", markersize=3)
-        right.semilogy(sol.ts, norm, label=f"Δt = {dt}")
+        left.plot([-dt, -dt], [dt, -dt], ".", color=colour)
+        right.semilogy(sol.ts, norm, colour, label=f"Δt = {dt}")
         stable = dt < 1
         claim = f"`glee23b` is {'stable' if stable else 'unstable'} on lstab2 at Δt = {dt}"
         findings.append(
             Finding(claim, f"norm {norm[-1]:.1e} at t = 60", (norm[-1] < norm[0]) == stable)
         )
-    right.set(xlabel="t", title="norm of y, glee23b")
-    right.legend(fontsize="small")
+    right.set(xlabel="t", ylabel="norm of y", title="lstab2, glee23b")
     return Outcome(figure, findings)
 
 
@@ -59,8 +57,8 @@ def adaptive(quick: bool) -> Outcome:
     true, sizes = true_errors(KULIKOV, sol), np.diff(ts)[:-2]
     figure, (left, right) = panels(2)
     draw_errors(left, ts, true, errors, "kulikov2013, glee35")
-    right.semilogy(ts[:-3], sizes)
-    right.set(xlabel="t", title="Δt")
+    right.semilogy(ts[:-3], sizes, "C1")
+    right.set(xlabel="t", ylabel="Δt", title="steps")
     share, gap = misfit(true, errors), misfit(errors[1:], total)
     varies = 1e-5 <= sizes.min() < sizes.max() / 2
     return Outcome(

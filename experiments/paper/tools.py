@@ -29,8 +29,20 @@ class Outcome(NamedTuple):
 
 def panels(count: int, width: float = 3.3) -> tuple[Figure, Any]:
     """A figure with axes side by side."""
-    figure = Figure(figsize=(width * count + 0.5, 3.1), dpi=80, layout="constrained")
+    figure = Figure(figsize=(width * count + 0.5, 3.5), dpi=90, layout="constrained")
     return figure, figure.subplots(1, count)
+
+
+def add_legend(figure: Figure) -> None:
+    """One legend below all panels, where it hides nothing. A label has one style throughout."""
+    entries = {}
+    for ax in figure.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles))
+        if ax.get_legend():
+            ax.get_legend().remove()
+    columns = min(len(entries), 5)
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
 def fixed(
@@ -58,7 +70,8 @@ def order_of(dts: np.ndarray, errors: np.ndarray) -> float:
 
 def draw_errors(ax: Any, ts: Any, true: np.ndarray, estimate: Any, title: str) -> None:
     """The true error as lines, and the estimate as dashes over them."""
-    lines, dashes = ax.plot(ts, true, lw=2, alpha=0.6), ax.plot(ts, estimate, "k--", lw=0.8)
-    ax.legend([lines[0], dashes[0]], ["true error", "estimate"], fontsize="small")
-    ax.set(xlabel="t", title=title)
+    lines, dashes = ax.plot(ts, true, "C9", lw=2.5), ax.plot(ts, estimate, "k--", lw=0.8)
+    lines[0].set_label("true error")
+    dashes[0].set_label("estimate")
+    ax.set(xlabel="t", ylabel="error", title=title)
     ax.ticklabel_format(axis="y", scilimits=(-2, 3))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 import gee_jax as gee
@@ -33,13 +34,12 @@ def unstable(quick: bool) -> Outcome:
         f = jax.jit(lambda t, y, f=problem.f: f(t, y, None))
         peer = solve_ivp(f, (0, t1), problem.y0, "RK45", rtol=1e-3, atol=1e-2)
         error = abs(problem.exact(peer.t) - peer.y.T).max(axis=1)
-        axes[0].semilogy(peer.t[1:], error[1:], label=problem.name)
+        axes[0].semilogy(peer.t[1:], error[1:], label=f"RK45 on {problem.name}")
         sol = fixed(problem, t1, method, dt)
         true = true_errors(problem, sol)
         scale = abs(true).max(axis=0)
-        draw_errors(
-            ax, sol.ts, true / scale, sol.errors / scale[None], f"{problem.name}, {method}, scaled"
-        )
+        draw_errors(ax, sol.ts, true / scale, sol.errors / scale[None], f"{problem.name}, {method}")
+        ax.set_ylabel("error over its peak")
         worst = misfit(true, sol.errors, axis=0).max()
         findings += [
             Finding(
@@ -54,8 +54,7 @@ def unstable(quick: bool) -> Outcome:
             ),
         ]
     axes[0].axhline(1e-2, color="k", ls=":", label="atol")
-    axes[0].set(xlabel="t", title="true error of RK45")
-    axes[0].legend(fontsize="small")
+    axes[0].set(xlabel="t", ylabel="true error", title="RK45")
     return Outcome(figure, findings)
 
 
@@ -65,22 +64,20 @@ def long_times(quick: bool) -> Outcome:
     if not quick:
         runs += [("glee35", 0.005, False), ("gee2", 0.005, True), ("gee3", 0.02, True)]
         runs += [("gee4", 0.05, True), ("gee5", 0.1, True), ("gee6", 0.2, True)]
-    figure, axes = panels(3)
+    figure = Figure(figsize=(9.5, 7), dpi=90, layout="constrained")
+    axes = figure.subplots(3, 3, sharex=True).ravel()
     findings, ts = [], np.linspace(0, 1000, 201)
-    for i, (method, dt, follows) in enumerate(runs):
+    for ax, (method, dt, follows) in zip(axes, runs):
         sol = fixed(HULL, 1000, method, dt, ts)
         true = true_errors(HULL, sol)
         share = misfit(true, sol.errors)
-        for values, style, label in ((true, "-", method), (sol.errors, "k--", None)):
-            norm = np.linalg.norm(values, axis=1)
-            axes[i // 3].semilogy(ts[1:], norm[1:], style, lw=2 if label else 0.8, label=label)
+        norms = (np.linalg.norm(values, axis=1)[1:] for values in (true, sol.errors))
+        draw_errors(ax, ts[1:], *norms, f"{method}, Δt = {dt}")
+        ax.set(yscale="log", ylabel="norm of the error")
         claim = f"`{method}` {'follows' if follows else 'loses'} the error (Δt = {dt})"
         findings.append(
             Finding(claim, f"misfit {share:.1%}", share < FOLLOWS if follows else share > LOSES)
         )
-    for ax in axes[: len(runs) // 3]:
-        ax.set(xlabel="t", title="true error; estimates dashed")
-        ax.legend(fontsize="small")
     return Outcome(figure, findings)
 
 
@@ -100,10 +97,9 @@ def principal_error(quick: bool) -> Outcome:
     ):
         left.semilogy(sols[0].ts[1:], abs(history[1:]), label=label)
         right.loglog(10 / counts, ends, "o-")
-    left.set(xlabel="t", title="prince42, Δt = 0.03")
-    right.set(xlabel="Δt", title="largest values")
+    left.set(xlabel="t", ylabel="error", title="prince42, Δt = 0.03")
+    right.set(xlabel="Δt", ylabel="largest error")
     right.tick_params(axis="x", which="minor", labelbottom=False)
-    left.legend()
     factor, slopes = sizes[0] / estimates[0], [order_of(10 / counts, x) for x in (estimates, sizes)]
     return Outcome(
         figure,

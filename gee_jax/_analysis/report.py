@@ -24,6 +24,7 @@ class MethodReport:
     """What is true of a tableau. `str(report)` says it in words.
 
     Attributes:
+        name, stages, evals, gamma: As in the `Tableau`.
         order, companion_order, corrected_order: Those of y, ỹ and y + ε, as found.
         gamma_holds: Whether ỹ's leading error is γ times y's.
         decoupled: For each of "BU", "BAU" and "BcU", whether it is diagonal in y-ỹ form.
@@ -83,6 +84,9 @@ def check_method(method: MethodLike) -> Any:
     """Analyse a catalogue method, a method's file or a `Tableau`. False claims raise no error.
 
     Returns a `MethodReport`; or for a stiff method one with `order`, `l_stable` and `ok`.
+
+    Args:
+        method: A name, a path or a method.
 
     Example:
         >>> import gee_jax as gee

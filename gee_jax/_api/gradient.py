@@ -12,8 +12,11 @@ from gee_jax._api.solution import Solution
 class GradientEstimate(NamedTuple):
     """A loss and its gradient, each with the estimate of (exact − computed).
 
-    `value + value_error` and `grad + grad_error` are one order more accurate. `ok` is true if every
-    trajectory succeeded, and no step crossed a jump in f whose term the gradient would lack.
+    Attributes:
+        value, grad: The loss, and its gradient.
+        value_error, grad_error: Their errors. Adding them makes both one order more accurate.
+        ok: Whether every trajectory succeeded, and no step crossed a jump in f whose term the
+            gradient would lack.
     """
 
     value: jax.Array
@@ -31,8 +34,8 @@ def grad_with_error(
 ) -> Callable[..., GradientEstimate]:
     """Like `jax.value_and_grad` of `loss(solver(...).ys)`, with the global error of both.
 
-    The derivative of ε estimates the error of the derivative of y. So the error of the gradient is
-    the gradient of loss(ys + errors), less that of loss(ys). It costs a second backward sweep.
+    The error of the gradient is estimated as the gradient of loss(ys + errors), less that of
+    loss(ys). It costs a second backward sweep.
 
     Args:
         solver: A function of the parameters that returns a `Solution`.

@@ -62,7 +62,9 @@ def as_sequence_array(value: Any) -> Any:
 class FixedStep:
     """Equal steps: of size `dt`, with the last shortened to land on t1, or `n` in number.
 
-    `dt` is a length, also for a solve that runs backward. Either may be traced and batched.
+    Args:
+        dt: The step's length, also for a solve that runs backward. It may be traced and batched.
+        n: The number of steps, likewise. Give exactly one of the two.
     """
 
     dt: Any = None
@@ -86,7 +88,11 @@ class FixedStep:
 @_pytree()
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
-    """The steps between the times `ts`, which run in order from t0 to t1."""
+    """Steps that you choose.
+
+    Args:
+        ts: The ends of the steps, in order from t0 to t1.
+    """
 
     ts: Any
 
@@ -141,8 +147,8 @@ class LocalTol(Adaptive):
         dt_max: No step is longer. Set it below the width of any smooth pulse in f.
         stops: Times at which f jumps in a way that its traced program does not show. Steps land on
             them, and f is called on each side in turn.
-        signal: "embedded", or "increment" to steer by the change in ε as the paper does. The
-            latter takes far more steps once ε has grown.
+        signal: "embedded", or "increment" to steer by the change in the estimated global error.
+            The latter takes far more steps once that error has grown.
     """
 
 
@@ -150,8 +156,11 @@ class LocalTol(Adaptive):
 class GlobalTol(Adaptive):
     """Steps for which |exact − ys| ≤ atol + rtol·|ys| at every saved time, or `ok` is false.
 
-    It solves at least twice, and checks the passes against each other. The arguments are those of
-    `LocalTol`.
+    It solves at least twice, and checks these passes against each other.
+
+    Args:
+        rtol, atol: Numbers, or arrays or pytrees like what is saved.
+        dt0, dt_min, dt_max, stops, signal: As for `LocalTol`.
     """
 
 

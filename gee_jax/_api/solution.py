@@ -18,10 +18,11 @@ _MANY_HELD, _HELD_SHARE = 200, 0.3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stats:
-    """The work done. `steps`, `rejected` and `evals`, the calls of f, are totals over all passes.
+    """The work done.
 
     Attributes:
         passes: How often the span was solved; more than once only under `GlobalTol`.
+        steps, rejected, evals: Accepted steps, rejected ones and calls of f, in all passes.
         last_pass_evals: The calls of f in the pass that gave the result.
         jacobians: The Jacobians of a stiff method, each with its factorisation. 0 if none was used.
         held_back: About how many steps of an explicit method's last pass stiffness held back.
@@ -90,7 +91,9 @@ class Solution:
         ts: The saved times.
         ys: Like y0, with a leading axis of times in each leaf. NaN where it was not reached.
         errors: Like `ys`: the estimate of exact − ys.
-        ok: Whether the solve succeeded. `status` says why not.
+        ok: Whether the solve succeeded.
+        status: How it ended, and if it failed, why.
+        stats: The work done.
         event: The event that ended the solve, if `event` was given.
         dense: The interpolant, if `dense=True` was given. See `evaluate`.
         crossings: All of its events' crossings, if `event` was given.
@@ -112,7 +115,11 @@ class Solution:
         return jax.tree.map(lambda y, error: y + error, self.ys, self.errors)
 
     def evaluate(self, t: Any) -> "Solution":
-        """The same solution at other times: a number or an array. NaN outside what was solved."""
+        """The same solution at other times. It needs `dense=True`.
+
+        Args:
+            t: A number or an array. The values are NaN outside what was solved.
+        """
         if self.dense is None:
             raise ValueError("this solution has no dense output. Solve with dense=True.")
         ts, ys, errors = self.dense.at(t)

@@ -61,9 +61,12 @@ def solve_batch(
     """`solve` for many trajectories. Each gets what it would get alone, to rounding.
 
     Results gain a leading batch axis. Outside `jit`, failures raise a `SolveWarning` with their
-    count. The arguments are those of `solve`, and:
+    count.
 
     Args:
+        f, t_span, y0, args, method, steps, save_at, save_fn, dense, error0: As for `solve`.
+        event, max_steps, backend, mass, impulses, max_crossings: Likewise.
+        throw: Raise `SolveError` if any trajectory fails. Here the default is false.
         in_axes: A `jax.vmap` axis prefix for any of "t_span", "y0", "args", "steps", "save_at",
             "error0", "mass" and "impulses". What is left out is shared, but error0 follows y0. By
             default {"y0": 0}. A row of `save_at` or of the impulses' times may end in NaN.

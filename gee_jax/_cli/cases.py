@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gee_jax._cli.array_cases import read_arrays
-from gee_jax._cli.columns import LABEL, component_of, meaning_of, unknown
-from gee_jax._cli.csv_cases import Column, read_csv
+from gee_jax._cli.tables.arrays import read_arrays
+from gee_jax._cli.tables.columns import LABEL, Column, component_of, meaning_of, unknown
+from gee_jax._cli.tables.sheet import columns_of
+from gee_jax._cli.tables.text import read_delimited
+from gee_jax._cli.tables.workbook import read_workbook
 from gee_jax._methods.numbers import exact
 from gee_jax.problems._model_file import Model
 
@@ -17,13 +19,17 @@ MAX_TRAJECTORIES = 100_000_000
 
 
 class Cases(NamedTuple):
-    """`columns` holds all that differs between trajectories, by its meaning."""
+    """`columns` holds all that differs between trajectories, by its meaning.
+
+    `listed` is true if they come from a file.
+    """
 
     size: int
     t_span: tuple[Any, Any]
     y0: np.ndarray
     args: dict[str, Any]
     columns: dict[str, np.ndarray]
+    listed: bool = False
 
     @property
     def in_axes(self) -> dict[str, Any]:
@@ -63,12 +69,16 @@ def _swept(text: str) -> Column:
 
 
 def _from_file(path: str, model: Model, y0: np.ndarray | None) -> list[Column]:
-    parameters = model.parameters(y0)
+    parameters, suffix = model.parameters(y0), Path(path).suffix.lower()
+    size = None if y0 is None else y0.size
     try:
-        if Path(path).suffix.lower() in (".npy", ".npz"):
-            columns = read_arrays(path, None if y0 is None else y0.size, parameters)
+        if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
+            raise ValueError(f"{suffix} files are not read. Save the sheet as .xlsx or CSV.")
+        if suffix in (".npy", ".npz"):
+            columns = read_arrays(path, size, parameters)
         else:
-            columns = read_csv(path, parameters)
+            read = read_workbook if suffix in (".xlsx", ".xlsm") else read_delimited
+            columns = columns_of(path, read(path, parameters), parameters, size)
         lengths = {column.heading: len(column.values) for column in columns}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"the lengths differ: {lengths}. Give one value for each trajectory.")
@@ -99,8 +109,18 @@ def _by_meaning(columns: list[Column], parameters: list[str]) -> dict[str, np.nd
             raise ValueError(f"{place}: {meaning} is given twice. Keep one.")
         if meaning != LABEL and values.dtype.kind not in "biufc":
             raise ValueError(f"{place} has dtype {values.dtype}. Give numbers.")
-        found[meaning] = values.astype(str if meaning == LABEL else _float_type(values))
+        found[meaning] = _labels(values) if meaning == LABEL else values.astype(_float_type(values))
     return found
+
+
+def _labels(values: np.ndarray) -> np.ndarray:
+    """Python's strings. An id stored as the float 17.0 is "17"."""
+    if values.dtype == object:
+        return values
+    texts = values.astype(str)
+    if values.dtype.kind == "f":
+        texts = np.array([text.removesuffix(".0") for text in texts.flat]).reshape(texts.shape)
+    return texts.astype(object)
 
 
 def _float_type(values: np.ndarray) -> type:
@@ -155,4 +175,4 @@ def gather_cases(model: Model, options: argparse.Namespace) -> Cases:
         raise ValueError("t_span is missing. Give --t-span T0 T1, or define t_span in the model.")
     args = model.args | {name: values[name] for name in parameters if name in values}
     columns = {name: column for name, column in values.items() if column.ndim}
-    return Cases(size, (t0, t1), _initial_states(y0, values, size), args, columns)
+    return Cases(size, (t0, t1), _initial_states(y0, values, size), args, columns, bool(tables))

@@ -2,26 +2,25 @@
 
 import csv
 import io
-import re
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from gee_jax._api.solution import Solution
 from gee_jax._cli.cases import Cases
-from gee_jax._cli.columns import LABEL
+from gee_jax._cli.tables.cells import is_numeric
+from gee_jax._cli.tables.columns import LABEL
 from gee_jax._files import atomic_writer, check_writable
 from gee_jax._status import Code
 
 FORMAT = "gee-jax results"
 VERSION = 1
 _ROWS_AT_A_TIME = 1 << 14
-# What a spreadsheet would take for a formula, a number, a date or a truth value.
-_NOT_TEXT = re.compile(
-    r"[\W\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d", re.I
-)
+_BYTES_AT_A_TIME = 1 << 22
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_out(path: str) -> None:
@@ -35,11 +34,33 @@ def write_results(path: str, cases: Cases, sols: Solution, method: str) -> None:
     """Write the file atomically."""
     with atomic_writer(path) as file:
         if Path(path).suffix.lower() == ".npz":
-            np.savez(file, allow_pickle=False, **_arrays(cases, sols, method))
+            _write_arrays(file, _arrays(cases, sols, method))
             return
         text = io.TextIOWrapper(file, encoding="utf-8-sig", newline="")
         csv.writer(text).writerows(_rows(cases, sols))
         text.detach()
+
+
+def _write_arrays(file: IO[bytes], arrays: dict[str, Any]) -> None:
+    """As `numpy.savez`, but for the labels."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            archive.compression = zipfile.ZIP_DEFLATED if name == LABEL else zipfile.ZIP_STORED
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                if name == LABEL:
+                    _write_labels(entry, values)
+                else:
+                    np.lib.format.write_array(entry, np.asarray(values), allow_pickle=False)
+
+
+def _write_labels(entry: IO[bytes], labels: np.ndarray) -> None:
+    """The format pads each to the longest, so they are padded a few at a time, and compressed."""
+    dtype = np.dtype(f"<U{max(1, *map(len, labels))}")
+    header = {"descr": dtype.str, "fortran_order": False, "shape": labels.shape}
+    np.lib.format.write_array_header_1_0(entry, header)
+    count = max(1, _BYTES_AT_A_TIME // dtype.itemsize)
+    for start in range(0, len(labels), count):
+        entry.write(labels[start : start + count].astype(dtype).tobytes())
 
 
 def _arrays(cases: Cases, sols: Solution, method: str) -> dict[str, Any]:
@@ -72,7 +93,8 @@ def _crossings(sols: Solution) -> dict[str, Any]:
 
 
 def _as_text(label: str) -> str:
-    return f"'{label}" if _NOT_TEXT.match(label) else label
+    """Unchanged, so that results join to their cases, unless a spreadsheet would run it."""
+    return f"'{label}" if label.startswith(_FORMULA) and not is_numeric(label) else label
 
 
 def _rows(cases: Cases, sols: Solution) -> Iterator[Any]:

@@ -12,8 +12,7 @@ import gee_jax as gee
 from gee_jax._api.options import Steps
 from gee_jax._backends.choice import BACKENDS
 from gee_jax._cli.cases import Cases, gather_cases
-from gee_jax._cli.columns import LABEL
-from gee_jax._cli.figure import check_plot, figure_file
+from gee_jax._cli.figure import check_plot, draw_results
 from gee_jax._cli.results import check_out, write_results
 from gee_jax._files import check_apart
 from gee_jax._methods.catalogue import AUTO, STIFF_METHOD
@@ -44,7 +43,11 @@ def add_commands(commands: Any) -> None:
         metavar="NAME=A:B:COUNT[:log]",
         help="sweep a parameter, y0[i], t0 or t1; NAME=A,B,C lists values; several make a grid",
     )
-    add("--cases", metavar="FILE", help="a CSV, .npy or .npz file with a row a trajectory")
+    add(
+        "--cases",
+        metavar="FILE",
+        help="a CSV, text, .xlsx, .npy or .npz file with a row a trajectory",
+    )
     add(
         "--method",
         help="auto, stiff, a catalogue name or a method's file (default: auto, or for fixed steps "
@@ -67,7 +70,7 @@ def add_commands(commands: Any) -> None:
         help="what compiles the solve (default: auto)",
     )
     add("--out", metavar="FILE", help="write the results to a .npz or .csv file")
-    add("--plot", metavar="FILE", help="draw the solution, or the error over the sweep")
+    add("--plot", metavar="FILE", help="draw the saved trajectories, or the error over the sweep")
     add("--quiet", action="store_true", help="show no progress bar")
     parser.set_defaults(run=_solve)
 
@@ -94,7 +97,7 @@ def _solve(options: argparse.Namespace) -> int:
     for check, path in ((check_out, options.out), (check_plot, options.plot)):
         if path is not None:
             check(path)
-    check_apart({"--cases": options.cases, "--out": options.out})
+    check_apart({"--cases": options.cases, "--out": options.out, "--plot": options.plot})
     steps = _steps(options)
     method = options.method or (gee.DEFAULT_METHOD if isinstance(steps, gee.FixedStep) else AUTO)
     method = method if method == AUTO else gee.get_method(method)
@@ -126,7 +129,7 @@ def _solve(options: argparse.Namespace) -> int:
     if options.out:
         write_results(options.out, cases, sols, name)
     if options.plot:
-        _draw(options.plot, cases, sols)
+        draw_results(options.plot, cases, sols)
     print(f"{options.model} with {name}: {seconds:.1f} s, compiling included")
     print(_summary(cases, sols))
     for path in filter(None, (options.out, options.plot)):
@@ -144,7 +147,8 @@ def _name_of(method: Any, sols: gee.Solution) -> str:
 
 def _summary(cases: Cases, sols: gee.Solution) -> str:
     def describe(index: int) -> str:
-        values = [f"{name} = {column[index]}" for name, column in cases.columns.items()]
+        shown = ((name, x[index], x.dtype == object) for name, x in cases.columns.items())
+        values = [f"{name} = {x:{'.60' if text else '.6g'}}" for name, x, text in shown]
         return f"trajectory {index}" + (f" ({', '.join(values[:6])})" if values else "")
 
     ok, lines = np.asarray(sols.ok), [repr(sols if cases.size > 1 else _first(sols))]
@@ -170,16 +174,3 @@ def _summary(cases: Cases, sols: gee.Solution) -> str:
 
 def _first(sols: gee.Solution) -> gee.Solution:
     return jax.tree.map(lambda a: a[0], sols)
-
-
-def _draw(path: str, cases: Cases, sols: gee.Solution) -> None:
-    if cases.size == 1:
-        with figure_file(path, panels=2) as (top, bottom):
-            gee.plot.solution(_first(sols), top)
-            gee.plot.error(_first(sols), bottom)
-        return
-    varying = {k: x.real for k, x in cases.columns.items() if k != LABEL and (x != x[0]).any()}
-    shown = varying if 0 < len(varying) <= 2 else {"trajectory": np.arange(cases.size)}
-    with figure_file(path) as ax:
-        gee.plot.sweep(sols, ax=ax, **dict(zip("xy", shown.values())))
-        ax.set(**dict(zip(("xlabel", "ylabel"), shown)))

@@ -29,7 +29,11 @@ def _catalogue() -> dict[str, Path]:
 
 
 def list_methods(*, stiff: bool = False) -> list[str]:
-    """The names of the catalogue's explicit methods, or of its stiff ones."""
+    """The names of the catalogue's explicit methods, or of its stiff ones.
+
+    Args:
+        stiff: List the stiff ones.
+    """
     return [
         name
         for name, path in _catalogue().items()
@@ -60,6 +64,9 @@ def method_path(name_or_path: PathLike) -> Path:
 
 def get_method(name_or_path: MethodLike) -> Any:
     """The method with this catalogue name, or in this file: a `Tableau`, unless it is stiff.
+
+    Args:
+        name_or_path: A name from `list_methods`, "stiff", or the path of a method's file.
 
     Example:
         >>> import gee_jax as gee

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gee_jax._files import PathLike, check_keys, check_version, read_text, write_text
-from gee_jax._methods.numbers import as_text
+from gee_jax._methods.numbers import Digits, as_text, syntax_advice, whole_number
 from gee_jax._methods.rosenbrock import Orders, Rosenbrock
 from gee_jax._methods.tableau import Tableau
 
@@ -39,9 +39,12 @@ def read_fields(path: PathLike) -> dict[str, Any] | Rosenbrock:
     text = read_text(path, MAX_BYTES)
     with naming(path):
         try:
-            fields = json.loads(text, parse_float=_Digits, object_pairs_hook=_unique)
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(f'not valid JSON: {error}. Ratios need quotes: "1/3".') from None
+            fields = json.loads(text, parse_float=Digits, object_pairs_hook=_unique)
+        except json.JSONDecodeError as error:
+            advice = syntax_advice(text, error.lineno, error.colno)
+            raise ValueError(f"not valid JSON: {error}. {advice}") from None
+        except RecursionError:
+            raise ValueError("not valid JSON: it is nested too deeply for a method.") from None
         kind = fields.pop("format", FORMAT) if isinstance(fields, dict) else None
         if kind not in (FORMAT, STIFF_FORMAT):
             raise ValueError(
@@ -57,6 +60,7 @@ def _tableau_fields(fields: dict[str, Any]) -> dict[str, Any]:
     check_version(fields.get("version", VERSION), VERSION, "the tableau")
     check_keys(fields, _REQUIRED + _OPTIONAL + _DERIVED, "the tableau", required=_REQUIRED)
     stages = fields.pop("stages", None)
+    stages = None if stages is None else whole_number(stages, "stages", 1, MAX_BYTES)
     if isinstance(fields["A"], list) and stages not in (None, len(fields["A"])):
         raise ValueError(f"stages is {stages}, but A has {len(fields['A'])} rows. Correct it.")
     del fields["version"]
@@ -69,16 +73,12 @@ def _stiff_method(fields: dict[str, Any]) -> Rosenbrock:
     return Rosenbrock(fields)
 
 
-class _Digits(str):
-    """A JSON decimal, kept as written so that it loses no digit."""
-
-
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(_plain, value))
-    return float(value) if isinstance(value, _Digits) else value
+    return float(value) if isinstance(value, Digits) else value
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -105,7 +105,13 @@ def load_method(path: PathLike) -> Tableau | Rosenbrock:
 
 
 def save_method(method: Tableau | Rosenbrock, path: PathLike, *, form: str = "y-eps") -> None:
-    """Write a method's file, atomically and without loss. `get_method` reads it back."""
+    """Write a method's file, atomically and without loss. `get_method` reads it back.
+
+    Args:
+        method: From `get_method`, `Tableau` or a search.
+        path: The JSON file.
+        form: "y-eps" or "y-ytilde": the form in which a tableau is written.
+    """
     if isinstance(method, Rosenbrock):
         numbers = {key: np.vectorize(as_text)(x).tolist() for key, x in method.exact.items()}
         head = {"format": STIFF_FORMAT, "version": STIFF_VERSION, "name": method.name}

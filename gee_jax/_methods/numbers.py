@@ -67,8 +67,24 @@ def exact_matrix(rows: Any, name: str, shape: tuple[int, int]) -> np.ndarray:
     return np.array(parsed, dtype=object).reshape(shape)
 
 
+class Digits(str):
+    """A decimal from a file, kept as written so that it loses no digit."""
+
+
+def syntax_advice(text: str, line: int, column: int) -> str:
+    """The remedy for a syntax error of JSON or TOML at this place, counted from 1."""
+    rest = "".join(text.split("\n")[line - 1 : line])
+    before, rest = rest[: column - 1], rest[column - 1 :]
+    if before.rstrip()[-1:].isdigit() and re.match(r"\s*/\s*[+-]?\.?\d", rest):
+        return 'Ratios need quotes, as in "1/3".'
+    return "Correct it there."
+
+
 def whole_number(value: Any, name: str, low: int, high: int) -> int:
-    """An integer within stated limits."""
+    """An integer within stated limits. A file may write it as 2.0."""
+    if isinstance(value, Digits | Fraction):
+        number = exact(value, name)
+        value = int(number) if number.denominator == 1 else float(number)
     integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not integer or not low <= value <= high:
         shown = repr(value) if isinstance(value, str) else str(value)

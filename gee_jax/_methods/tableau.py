@@ -30,6 +30,7 @@ class Tableau:
         form: "y-eps" or "y-ytilde": the form that A, U and B are given in.
         decoupling: "BU", "BAU" or "full". "none" admits a method whose estimate may not converge.
         embedded, interpolant: Weights for step control and for output. Derived if left out.
+        name: What to call it.
         source: Where the method comes from: a citation, or a search's recipe.
 
     Attributes:

@@ -183,17 +183,10 @@ def attempt(
     if plan.jumps:
         outcome = jumps.between_steps(system, problem, run, interval, piece, moved, found, accepted)
         crossed &= ~outcome.run.jump.goes_on  # type: ignore[union-attr]
-    code = _code(
-        system,
-        problem,
-        run,
-        verdict._replace(arrived=verdict.arrived & ~outcome.unsettled),
-        finite,
-        crossed,
-    )
-    code = (
-        jnp.where(accepted & (outcome.code != RUNNING), outcome.code, code) if plan.jumps else code
-    )
+    verdict = verdict._replace(arrived=verdict.arrived & ~outcome.unsettled)
+    code = _code(system, problem, run, verdict, finite, crossed)
+    if plan.jumps:
+        code = jnp.where(accepted & (outcome.code != RUNNING), outcome.code, code)
     return select(accepted, outcome.run, run)._replace(
         code=lax.select(run.running, code, run.code),
         rejected=_counted(run.rejected, run.running & verdict.reject),

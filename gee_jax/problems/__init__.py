@@ -1,7 +1,8 @@
 """Test problems: the paper's, DETEST, stiff ones, and some classics.
 
-`PAPER`, `DETEST` and `STIFF` are tuples of `Problem`. DETEST lacks C5, the five outer planets,
-whose constants were not checked against the source.
+`PAPER`, `DETEST` and `STIFF` are tuples of `Problem`. DETEST is the standard set of non-stiff
+problems of Hull and others (1972). It lacks C5, the five outer planets, whose constants were not
+checked against the source.
 """
 
 from gee_jax._files import suggestion as _suggestion
@@ -25,6 +26,9 @@ def list_problems() -> list[str]:
 
 def get_problem(name: str) -> Problem:
     """The built-in problem with this name.
+
+    Args:
+        name: One of `list_problems()`.
 
     Example:
         >>> from gee_jax.problems import get_problem

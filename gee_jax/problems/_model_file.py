@@ -1,6 +1,7 @@
 """A model by name: a built-in problem, or a function in the user's file."""
 
 import dataclasses
+import inspect
 import sys
 import traceback
 import types
@@ -70,9 +71,32 @@ def blaming(path: str | None) -> Iterator[None]:
         if not lines:
             raise
         problem = f"{type(error).__name__}: {error}"
-        if isinstance(error, KeyError):
+        if isinstance(error, KeyError) or "'dict'" in str(error):
             problem += ". args is a dict of named parameters: give each with --param NAME=VALUE."
         raise ValueError(f"{path}, line {lines[-1]}: {problem}") from None
+
+
+def _taking_args(f: Any) -> Any:
+    """Serve SciPy's f(t, y) and f(t, y, g, drag) too, whose parameters are passed by name."""
+    try:
+        signature = inspect.signature(f)
+    except (TypeError, ValueError):
+        return f
+    kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    named = [p for p in list(signature.parameters.values())[2:] if p.kind in kinds]
+    with suppress(TypeError):
+        signature.bind("t", "y", "args")
+        if not (named and isinstance(named[0].default, int | float)):
+            return f
+
+    def with_args(t: Any, y: Any, args: dict[str, Any]) -> Any:
+        given = {
+            p.name: args[p.name] if p.default is p.empty else args.get(p.name, p.default)
+            for p in named
+        }
+        return f(t, y, **given)
+
+    return with_args
 
 
 def load_model(name: str) -> Model:
@@ -97,7 +121,7 @@ def load_model(name: str) -> Model:
     if not isinstance(args, Mapping) or not all(isinstance(key, str) for key in args):
         raise ValueError(f'args in {path} is {args!r:.60}. Give a dict such as {{"k": 1.0}}.')
     return Model(
-        names[function],
+        _taking_args(names[function]),
         names.get("t_span"),
         names.get("y0"),
         dict(args),

@@ -12,6 +12,8 @@ class Problem:
     """An initial value problem: `gee.solve(p.f, p.t_span, p.y0, p.args)`.
 
     Attributes:
+        name: What `get_problem` calls it.
+        f, t_span, y0: As for `solve`.
         args: Named parameters, or None.
         exact: The solution for this y0 and these args, at a NumPy array of times, with the
             components last. None where there is no closed form.

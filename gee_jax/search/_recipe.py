@@ -8,7 +8,14 @@ from fractions import Fraction
 from typing import Any
 
 from gee_jax._files import PathLike, check_keys, check_version, read_text, suggestion
-from gee_jax._methods.numbers import as_text, exact, exact_matrix, is_list, whole_number
+from gee_jax._methods.numbers import (
+    as_text,
+    exact,
+    exact_matrix,
+    is_list,
+    syntax_advice,
+    whole_number,
+)
 from gee_jax._series.conditions import DECOUPLING_LEVELS
 from gee_jax.search._companion import companion_named
 
@@ -88,7 +95,7 @@ class Recipe:
         spectrum: Values of Δt·λ to be stable at.
         seed, starts: The random starts. Their number is rounded up to whole rounds.
         adam_steps, newton_steps: The iterations of the two phases.
-        problems: Built-in problems, "detest" for all of those, or models such as "model.py:f".
+        problems: Built-in problems, "detest" for that whole set, or models such as "model.py:f".
             The best methods are run on them, and ranked by how they do.
         goal: The true error at which their calls of f are compared.
         finalists: How many are run.
@@ -250,7 +257,12 @@ def entry_of(key: str, value: Any, stages: int) -> tuple[tuple[int, int], Fracti
 
 
 def load_recipe(path: PathLike, **overrides: Any) -> Recipe:
-    """Read a TOML recipe. Keywords replace the file's values."""
+    """Read a TOML recipe.
+
+    Args:
+        path: The file.
+        overrides: Fields of `Recipe`, which replace the file's.
+    """
     text = read_text(path, _MAX_BYTES)
     try:
         fields = tomllib.loads(text, parse_float=_float) | overrides
@@ -259,9 +271,9 @@ def load_recipe(path: PathLike, **overrides: Any) -> Recipe:
         check_keys(fields, [*known, "version"], "the recipe", required=("order", "stages"))
         return Recipe(**fields)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(
-            f'{path} is not valid TOML: {error}. Ratios need quotes, as in "1/3".'
-        ) from None
+        place = re.search(r"line (\d+), column (\d+)", str(error))
+        advice = syntax_advice(text, *map(int, place.groups())) if place else "Correct it."
+        raise ValueError(f"{path} is not valid TOML: {error}. {advice}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

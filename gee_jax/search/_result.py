@@ -8,7 +8,12 @@ from gee_jax._text import table
 
 
 class NoMethodFound(RuntimeError):
-    """No start met the constraints. `residual` is the smallest violation that any reached."""
+    """No start met the constraints.
+
+    Args:
+        message: What to try.
+        residual: The smallest violation that any reached.
+    """
 
     def __init__(self, message: str, residual: float = float("nan")) -> None:
         super().__init__(message)
@@ -20,6 +25,7 @@ class Candidate:
     """A verified method.
 
     Attributes:
+        method: Its tableau.
         score: Its objective: lower is better.
         calls: If it was run on problems, the geometric mean of its calls of f to reach the goal.
         sharp: The share of those runs whose estimate was within 10% of the true error.
@@ -37,6 +43,7 @@ class SearchResult:
 
     Attributes:
         method: The best, or the one that the recipe picks.
+        candidates: All that were verified.
         feasible: How many starts ended on the constraints.
     """
 

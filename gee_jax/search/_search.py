@@ -40,6 +40,7 @@ def find_method(
     """Search for the method that `recipe` describes. It computes in float64 whatever JAX's setting.
 
     Args:
+        recipe: What to look for, and how hard.
         objective: A JAX function from `Coefficients` to one number, which is added to the score.
         checkpoint: A file that keeps finished work. A search that finds it there resumes, and
             ends with the same result. The resumed recipe may ask for more starts.

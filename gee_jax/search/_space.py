@@ -14,7 +14,8 @@ from gee_jax.search._recipe import Recipe, entry_of
 class Coefficients(NamedTuple):
     """A candidate in y-ỹ form, as a custom objective receives it.
 
-    `A` is s × s, `U` is s × 2 and `B` is 2 × s.
+    Attributes:
+        A, U, B: s × s, s × 2 and 2 × s, for s stages.
     """
 
     A: Numbers

@@ -12,10 +12,11 @@ from gee_jax._series.conditions import DECOUPLING_LEVELS, stage_weights
 
 
 def extrapolation(A: Any, b: Any, *, name: str = "extrapolation") -> Tableau:
-    """Global extrapolation [A:Ex]: y takes whole steps and ỹ half steps, so γ = 2⁻ᵖ.
+    """Global extrapolation: y takes whole steps and ỹ half steps, so γ = 2⁻ᵖ.
 
     Args:
         A, b: The Butcher tableau of an explicit Runge-Kutta method.
+        name: The new method's name.
 
     Example:
         >>> from gee_jax.strategies import extrapolation
@@ -31,7 +32,7 @@ def extrapolation(A: Any, b: Any, *, name: str = "extrapolation") -> Tableau:
 
 
 def solving_for_correction(A: Any, b: Any, dense: Any, *, name: str = "correction") -> Tableau:
-    """Solving for the correction [A:SolCor]: integrate ε' = f(t, P + ε) − P' beside y.
+    """Solving for the correction: integrate ε' = f(t, P + ε) − P' beside y.
 
     The method itself integrates ε where that gives a valid estimate, as for RK3(2)G1. Most methods,
     RK4 and Dormand-Prince among them, cannot see their own quadrature error that way; they get a
@@ -40,6 +41,7 @@ def solving_for_correction(A: Any, b: Any, dense: Any, *, name: str = "correctio
     Args:
         A, b: The Butcher tableau of an explicit Runge-Kutta method.
         dense: Its dense output, a row a stage: P(t + θ·Δt) = y + Δt·Σᵢⱼ dense[i][j]·θ^(j+1)·kᵢ.
+        name: The new method's name.
     """
     A, b, order = runge_kutta(A, b)
     if not is_list(dense) or not len(dense):

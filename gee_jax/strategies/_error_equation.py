@@ -1,4 +1,4 @@
-"""Solving the error equation [A:SoErEq], after Lang and Verwer."""
+"""Solving the error equation, after Lang and Verwer."""
 
 from functools import partial
 from typing import Any
@@ -30,9 +30,10 @@ def error_equation(
     """Integrate e' = J·e + (2/3)·D beside y, with Jacobian-vector products.
 
     D = f(t, P) − P' is the defect of the step's Hermite cubic P at its midpoint, and J = ∂f/∂y
-    there. Each product counts as one call of f. The other arguments are those of `solve`.
+    there. Each product counts as one call of f.
 
     Args:
+        f, t_span, y0, args, throw: As for `solve`.
         steps: `FixedStep(n=...)`. A `dt` is shortened until it divides the span.
         method: (A, b) of a Runge-Kutta method of order 3 or less. By default Kutta's third order.
         save_at: None or "steps".

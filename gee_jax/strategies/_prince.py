@@ -1,4 +1,4 @@
-"""A triple with an exact principal error equation [A:ExPrErEq]: Prince and Wright's (3.11)."""
+"""A triple with an exact principal error equation: Prince and Wright's (3.11)."""
 
 from typing import Any
 
@@ -31,7 +31,10 @@ def prince_triple(
     """A second-order method whose leading global error is a function of the current state alone.
 
     It fails on unstable problems: it carries no error from step to step, so it misses errors that
-    grow, and `ok` does not tell. It is here for comparison. Arguments are as for `error_equation`.
+    grow, and `ok` does not tell. It is here for comparison.
+
+    Args:
+        f, t_span, y0, args, steps, save_at, throw: As for `error_equation`.
     """
     return solve_on_grid(_integrate, None, (f, t_span, y0, args), steps, save_at, throw)
 

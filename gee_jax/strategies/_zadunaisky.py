@@ -1,4 +1,4 @@
-"""Zadunaisky's procedure [A:ZaPr]."""
+"""Zadunaisky's procedure."""
 
 from typing import Any
 
@@ -36,8 +36,11 @@ def zadunaisky(
     """Solve again a neighbouring problem whose solution is known, and take its error for y's.
 
     P interpolates the computed y at p + 3 points around each step, and solves
-    z' = f(t, z) + P' − f(t, P) exactly. The estimate is y − z. Arguments are as for
-    `error_equation`, but the method may have any order p.
+    z' = f(t, z) + P' − f(t, P) exactly. The estimate is y − z.
+
+    Args:
+        f, t_span, y0, args, steps, save_at, throw: As for `error_equation`.
+        method: (A, b) of a Runge-Kutta method of any order p.
     """
     return solve_on_grid(
         _integrate, Butcher.of(method), (f, t_span, y0, args), steps, save_at, throw

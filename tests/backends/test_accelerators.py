@@ -17,6 +17,12 @@ MANY_TIMES = {
     "the same, fixed": {"save_at": np.repeat([0, 0.1, 2, 3], 9), "steps": gee.FixedStep(n=7)},
     "the same, to an event": {"save_at": np.linspace(0, 3, 2000), "event": lambda t, y, w: y[0]},
 }
+JUMPS = {
+    "save_at": np.linspace(0, 3, 7),
+    "event": gee.Event(lambda t, y, w: y[0] - 0.2, -1, reset=lambda t, y, w: y.at[1].multiply(-1)),
+    "impulses": gee.Impulses([0.4, 1.5], lambda t, y, w, i: y.at[1].add(0.1 * w)),
+}
+ALL = FEATURES | MANY_TIMES | {"jumps": JUMPS}
 
 
 @pytest.fixture(autouse=True)
@@ -35,16 +41,16 @@ def tiles(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize("feature", FEATURES | MANY_TIMES)
+@pytest.mark.parametrize("feature", ALL)
 def test_every_output_and_count(feature, tiles):
-    assert_agree(lambda backend: sweep(WS, backend, **(FEATURES | MANY_TIMES)[feature]))
+    assert_agree(lambda backend: sweep(WS, backend, **ALL[feature]))
     assert tiles
 
 
-@pytest.mark.parametrize("feature", ["fixed", "saved", "events", "more times than steps"])
+@pytest.mark.parametrize("feature", ["fixed", "saved", "events", "jumps", "more times than steps"])
 def test_gradients(feature):
     def loss(ws, backend):
-        sols = sweep(ws, backend, **(FEATURES | MANY_TIMES)[feature])
+        sols = sweep(ws, backend, **ALL[feature])
         return sum((jnp.nan_to_num(leaf) ** 2).sum() for leaf in jax.tree.leaves(sols.corrected))
 
     assert_agree(lambda backend: jax.jit(jax.grad(loss), static_argnums=1)(WS, backend), 1e-8)

@@ -4,9 +4,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy.integrate import RK45
 
 import gee_jax as gee
-from gee_jax.search import Recipe, find_method, load_recipe
+from gee_jax.search import Recipe, _checkpoint, find_method, load_recipe
+from gee_jax.search._optimise import Outcome
 from tests.helpers import decay
 
 SMALL = {"starts": 128, "adam_steps": 100, "newton_steps": 100}
@@ -48,6 +50,42 @@ def test_constraints_and_a_custom_objective():
     assert sol.ys[0] == pytest.approx(np.exp(-1), abs=1.4e-5)
 
 
+@pytest.mark.parametrize("frozen", [True, False])
+def test_a_published_companion(frozen):
+    recipe = Recipe(
+        order=4, stages=9, companion="dormand_prince5", freeze_companion=frozen, starts=128
+    )
+    method = find_method(dataclasses.replace(recipe, adam_steps=0, newton_steps=60)).method
+    assert gee.check_method(method).corrected_order == 5
+    weights = method.coefficients("y-ytilde")[2][1, :6]
+    assert np.allclose(weights, RK45.B, rtol=0, atol=1e-14) == frozen
+
+
+def test_finalists_are_ranked_by_their_runs(tmp_path):
+    (tmp_path / "m.py").write_text("y0, t_span = [1.0], (0, 2)\ndef f(t, y): return -y * y")
+    recipe = Recipe(order=2, stages=4, problems=[f"{tmp_path}/m.py"], goal=1e-8, **SMALL)
+    found = find_method(dataclasses.replace(recipe, finalists=3), candidates=3).candidates
+    costs = [each.calls * (2 - each.sharp) for each in found]
+    assert len(costs) == 3 and costs == sorted(costs)
+    # That many calls do reach the goal, and a quarter of them do not.
+    tolerances = np.geomspace(1e-10, 1e-3, 57)
+    options = {"steps": gee.LocalTol(tolerances, tolerances), "in_axes": {"steps": 0}}
+    sols = gee.solve_batch(lambda t, y, _: -y * y, (0, 2), 1.0, method=found[0].method, **options)
+    errors, calls = abs(np.ravel(sols.corrected) - 1 / 3), np.asarray(sols.stats.evals)
+    assert errors[calls > 1.5 * found[0].calls].max() < 1e-8
+    assert np.median(errors[calls < found[0].calls / 2]) > 1e-8
+
+
+def test_all_writes_of_a_checkpoint_are_linear_in_its_size(tmp_path, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(_checkpoint, "write_text", lambda path, text: sizes.append(len(text)))
+    kept = _checkpoint.Checkpoint(tmp_path / "kept", {}, 1)
+    for index in range(1000):
+        kept.add(index, Outcome(np.zeros((1, 1)), np.zeros(1), np.zeros(1)))
+    kept.save()
+    assert sum(sizes) < 12 * sizes[-1]
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -59,6 +97,9 @@ def test_constraints_and_a_custom_objective():
         ('frozen = {"A[0,1]" = 1}', "below the diagonal"),
         ('decoupling = "ful"', "Did you mean 'full'"),
         ("version = 2", "Upgrade"),
+        ('companion = "verner"', "Did you mean 'verner9'"),
+        ('companion = "verner9"', "give order = 8"),
+        ("goal = 1e-20", "goal is 1e-20"),
     ],
 )
 def test_a_bad_recipe_is_refused(line, words, tmp_path):

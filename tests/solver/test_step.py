@@ -23,7 +23,7 @@ def test_agrees_with_petsc(run):
 @pytest.mark.parametrize("name", gee.list_methods())
 def test_y_has_order_p_and_corrected_one_more(name):
     order, problem = gee.get_method(name).order, get_problem("kepler")
-    counts = np.array([2, 3, 4]) * {2: 2000, 3: 500, 4: 150, 5: 60}.get(order, 45)
+    counts = np.array([2, 3, 4]) * {2: 2000, 3: 500, 4: 150, 5: 60, 6: 45, 8: 16}[order]
     sols = gee.solve_batch(
         problem.f,
         (0, 2),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from experiments.benchmarks import families
-from experiments.benchmarks.judging import judge
+from experiments.benchmarks.judging import judge, sharpness
 
 ALL = [*families.TUNED, *families.HELD_OUT]
 
@@ -23,8 +23,13 @@ def test_rounding_in_float32(name):
     assert found.ok.sum() > 200 and not found.falsely_ok.any()
 
 
-@pytest.mark.parametrize("method", ["glee35", "gee2", "gee4"])
+@pytest.mark.parametrize("method", ["glee35", "gee2", "gee4", "gee5osc", "gee8"])
 @pytest.mark.parametrize("name", ["pulsing_rate", "near_a_pole"])
 def test_other_methods_at_loose_tolerances(name, method):
     found = judge(getattr(families, name), 2000, seed=101, method=method, tightest=3)
     assert found.ok.mean() > 0.99 and not found.falsely_ok.any()
+
+
+@pytest.mark.parametrize("draw", families.WITH_JUMPS, ids=lambda draw: draw.__name__)
+def test_estimates_are_sharp_through_jumps(draw):
+    assert sharpness(draw, 100, seed=102, method="gee6") > 0.9

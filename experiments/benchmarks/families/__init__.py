@@ -86,3 +86,5 @@ HELD_OUT = [
     thermostat_gradient,
     oral_doses_gradient,
 ]
+
+WITH_JUMPS = [bouncing_ball, neuron, oral_doses, infusions, thermostat]

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gee_jax._cli.columns import component_of
-from gee_jax._cli.csv_cases import Column
+from gee_jax._cli.tables.columns import RESULT_FILE, Column, component_of
 from gee_jax._files import check_readable
 
 MAX_BYTES = 1 << 31
@@ -51,6 +50,8 @@ def _unnamed(array: np.ndarray, size: int | None, parameters: Sequence[str]) -> 
 def read_arrays(path: str, size: int | None, parameters: Sequence[str]) -> list[Column]:
     """The columns of the file. `size` is that of y0, if it is known."""
     content = _load(path)
+    if isinstance(content, dict) and {"format", "version", "ys"} <= content.keys():
+        raise ValueError(RESULT_FILE)
     if not isinstance(content, dict):
         names = content.dtype.names
         content = {n: content[n] for n in names} if names else _unnamed(content, size, parameters)

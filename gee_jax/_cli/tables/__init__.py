@@ -1,0 +1,1 @@
+"""Tables of cases, from the files in which users keep them."""

@@ -1,0 +1,135 @@
+"""Which row of a sheet is the header, which are cases, and which must not be dropped unseen."""
+
+import itertools
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gee_jax._cli.tables.cells import is_numeric
+from gee_jax._cli.tables.columns import LABEL, meaning_of, without_unit
+
+# A spreadsheet's error values start like comments, and must be refused as cells.
+COMMENT = re.compile(r"[\s\ufeff]*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
+NO_HEADER = "there is no header row. Name the columns, as in: y0[0],y0[1],rho"
+# The header stands within this many rows of the top, empty ones and comments aside.
+_TOP_ROWS = 50
+_SETTING = re.compile(r"([^=:]{1,80})[=:]\s*[+-]?\.?\d")
+_SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum|average|avg|mean|median|std\.? ?(dev)?|stdev|count"
+    r"|summe|gesamt|mittelwert|moyenne|promedio)[:.]?"
+)
+# These may well be cases, so they count only if the numbers agree. So does a missing label.
+_STATISTICS: dict[str, tuple[Callable[..., np.ndarray], ...]] = {
+    **dict.fromkeys(("min", "minimum"), (np.min,)),
+    **dict.fromkeys(("max", "maximum"), (np.max,)),
+    "": (np.sum, np.mean),
+}
+# A spreadsheet shows a statistic rounded to a few digits.
+_ROUNDED = 1e-3
+
+
+class Row(NamedTuple):
+    """A row that is not empty. A comment's first cell keeps its mark."""
+
+    number: int
+    cells: list[str]
+    comment: bool = False
+
+
+class Header(NamedTuple):
+    """A candidate. Of two, the one with the greater `merit` is taken."""
+
+    merit: tuple[bool, int, bool, int]
+    row: Row
+
+    @property
+    def known(self) -> int:
+        """How many of its names mean something."""
+        return self.merit[1]
+
+
+def _meanings(row: Row, parameters: Collection[str]) -> list[str]:
+    found = (meaning_of(without_unit(cell, parameters), parameters) for cell in row.cells)
+    return list(filter(None, found))
+
+
+def _numbers_in(row: Row) -> int:
+    return sum(map(is_numeric, row.cells))
+
+
+def _top(rows: Iterable[Row]) -> Iterable[Row]:
+    left = _TOP_ROWS
+    for row in rows:
+        yield row
+        left -= not row.comment
+        if not left or (not row.comment and _numbers_in(row) == sum(map(bool, row.cells))):
+            return
+
+
+def find_header(rows: Iterable[Row], parameters: Collection[str], spaced: bool) -> Header | None:
+    """The row with the most known names; else the row above the numbers."""
+    found, top = [], list(_top(rows))
+    for row, below in itertools.zip_longest(top, top[1:]):
+        plain = not row.comment
+        if row.comment:
+            # As numpy.savetxt writes it. Between spaces, the mark is a cell of its own.
+            first = row.cells[0].lstrip("#").strip()
+            row = Row(row.number, ([first] if first or not spaced else []) + row.cells[1:])
+        known = len(_meanings(row, parameters))
+        above_numbers = below is not None and _numbers_in(below) > 0
+        if known or (above_numbers and not _numbers_in(row)):
+            merit = (plain and known > 0 and not _numbers_in(row), known, above_numbers)
+            found.append(Header((*merit, len(row.cells)), row))
+    return max(found, key=lambda header: header.merit, default=None)
+
+
+def check_above(rows: Sequence[Row], header: Row, parameters: Collection[str]) -> None:
+    """Let a title pass, but not settings or another table."""
+    last_numbers = max((row.number for row in rows if _numbers_in(row)), default=0)
+    for row in rows:
+        names = [match[1] for cell in row.cells if (match := _SETTING.match(cell))]
+        if row.number <= last_numbers:
+            names += [cell.rstrip("=: ") for cell in row.cells]
+        if known := [m for m in _meanings(Row(0, names), parameters) if m != LABEL]:
+            raise ValueError(
+                f"row {row.number} holds the known name {known[0]!r}, but stands above the header "
+                f"in row {header.number}, so it would be lost. Keep one table in the file, and "
+                "give a setting as a column or with --param."
+            )
+
+
+def check_one_table(row: Row, header: Row, parameters: Collection[str]) -> None:
+    """Refuse a second header, or a setting, among the cases."""
+    if known := [m for m in _meanings(row, parameters) if m != LABEL]:
+        raise ValueError(
+            f"row {row.number} holds the known name {known[0]!r}, like the header in row "
+            f"{header.number}. Keep one table in the file, with one header."
+        )
+
+
+def check_summary_words(rows: Sequence[Row]) -> None:
+    """Refuse a last row that calls itself a sum or a mean, and a subtotal anywhere."""
+    for row in rows[1:]:
+        for word in map(str.casefold, row.cells):
+            if (row is rows[-1] or word.startswith("sub")) and _SUMMARY.fullmatch(word):
+                raise ValueError(_ambiguous(row, f"is labelled {word!r}, like"))
+
+
+def check_summary_values(rows: Sequence[Row], labels: np.ndarray, values: np.ndarray) -> None:
+    """Refuse a last row that is a statistic of the others. `values` has a row for each column."""
+    label = labels[-1].casefold().rstrip(":.")
+    if len(rows) < 3 or not values.size or not all(labels[:-1]):
+        return
+    for statistic in _STATISTICS.get(label, ()):
+        with np.errstate(over="ignore"):
+            if np.allclose(statistic(values[:, :-1], axis=1), values[:, -1], _ROUNDED, 0):
+                raise ValueError(_ambiguous(rows[-1], f"is labelled {label!r}, and equals"))
+
+
+def _ambiguous(row: Row, reason: str) -> str:
+    return (
+        f"row {row.number} is ambiguous: it {reason} a summary of the others. Delete it, or give "
+        "it another label if it is a case."
+    )

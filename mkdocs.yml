@@ -1,0 +1,40 @@
+site_name: gee-jax
+strict: true
+use_directory_urls: false  # So that the built pages open from a folder.
+hooks: [experiments/manual/hooks.py]
+not_in_nav: source/
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Overview: index.md
+  - Start:
+      - tutorial.md
+      - choosing.md
+      - examples.md
+      - migrating.md
+  - Guides:
+      - solving.md
+      - events.md
+      - stiff.md
+      - batches.md
+      - gradients.md
+      - trust.md
+      - command.md
+  - Inside:
+      - benchmarks.md
+      - backends.md
+      - methods.md
+      - search.md
+      - paper.md
+      - architecture.md
+  - reference.md
