@@ -23,7 +23,7 @@ __all__ = ["error", "solution", "stability", "sweep"]
 
 _MOST_LABELS = 8
 # A magnified band is at most this share of the picture's height to each side.
-_BAND_SHARE = 0.15
+_BAND_SHARE = 0.2
 # An axis is logarithmic only if its values span this factor.
 _LOG_SPAN = 5.0
 _FAILED = "C3"
@@ -69,14 +69,15 @@ def _legend(ax: Axes) -> None:
 
 
 def _visible(ys: dict[str, np.ndarray], errors: dict[str, np.ndarray]) -> float:
-    """The largest power of ten by which the band stays narrow."""
+    """The largest round factor by which the band stays narrow."""
     values, sizes = (np.concatenate([*x.values()]).astype(float) for x in (ys, errors))
     known = np.isfinite(values) & np.isfinite(sizes)
     if not sizes[known].any():
         return 1.0
     height = np.ptp(values[known]) or abs(values[known]).max()
     room = _BAND_SHARE * height / max(abs(sizes[known]).max(), np.finfo(float).eps * height)
-    return 10 ** np.floor(np.log10(max(room, 1)))
+    power = 10 ** np.floor(np.log10(max(room, 1)))
+    return power * (5 if room >= 5 * power else 2 if room >= 2 * power else 1)
 
 
 def solution(sol: Solution, ax: Axes | None = None, *, magnify: float | None = None) -> Axes:
@@ -85,7 +86,7 @@ def solution(sol: Solution, ax: Axes | None = None, *, magnify: float | None = N
     Args:
         sol: One trajectory.
         ax: The axes to draw on. By default new ones.
-        magnify: The band is ± `magnify`·|errors|, and the axis says so. By default a power of ten
+        magnify: The band is ± `magnify`·|errors|, and the axis says so. By default a round factor
             that makes it visible.
     """
     ys, errors = _components(sol, sol.ys), _components(sol, sol.errors)
@@ -94,7 +95,7 @@ def solution(sol: Solution, ax: Axes | None = None, *, magnify: float | None = N
     for name, y in ys.items():
         (line,) = ax.plot(ts, y, label=name, marker="o" if len(ts) == 1 else None)
         band = magnify * abs(errors[name])
-        ax.fill_between(ts, y - band, y + band, color=line.get_color(), alpha=0.25, linewidth=0)
+        ax.fill_between(ts, y - band, y + band, color=line.get_color(), alpha=0.3, linewidth=0)
     return _finish(ax, sol, "y ± error" + (f" magnified {magnify:,.10g}×" if magnify != 1 else ""))
 
 

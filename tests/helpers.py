@@ -33,7 +33,8 @@ def reference(problem, ts):
     if problem.exact:
         return problem.exact(ts)
     f = jax.jit(lambda t, y: problem.f(t, y, problem.args))
-    return solve_ivp(f, problem.t_span, problem.y0, "DOP853", ts, rtol=1e-13, atol=1e-14).y.T
+    method, rtol = ("Radau", 1e-12) if problem.source else ("DOP853", 1e-13)  # Stiff ones have one.
+    return solve_ivp(f, problem.t_span, problem.y0, method, ts, rtol=rtol, atol=1e-14).y.T
 
 
 def misfit(sol, exact):

@@ -39,7 +39,7 @@ def test_the_band_is_magnified_until_it_shows(ax):
     sol = gee.solve(oscillator, (0, 3), wave(0, 1.0), 1.0, save_at="steps", **QUICK)
     words = gee.plot.solution(sol, ax).get_ylabel()
     factor = float(words.removeprefix("y ± error magnified ").rstrip("×").replace(",", ""))
-    assert 0.01 < factor * abs(sol.errors).max() / np.ptp(sol.ys) < 0.2
+    assert 0.07 < factor * abs(sol.errors).max() / np.ptp(sol.ys) < 0.2
 
 
 @pytest.mark.filterwarnings("ignore::gee_jax.SolveWarning")

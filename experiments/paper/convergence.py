@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 import gee_jax as gee
-from experiments.paper.tools import LOSES, Finding, Outcome, misfit, order_of, panels, true_errors
+from experiments.paper.tools import (
+    LOSES,
+    Finding,
+    Outcome,
+    label_steps,
+    misfit,
+    order_of,
+    panels,
+    true_errors,
+)
 from gee_jax import strategies
 from gee_jax.problems import Problem, get_problem
 
@@ -41,7 +50,7 @@ def _errors(ax: Any, problem: Problem, t1: float, method: Any, dts: np.ndarray) 
     ):
         ax.loglog(dts, size, style, markersize=3, label=label)
     ax.set(xlabel="Δt", ylabel="error", title=gee.get_method(method).name)
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    label_steps(ax, dts)
     return sizes[0], sizes[2]
 
 

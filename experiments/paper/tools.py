@@ -33,6 +33,13 @@ def panels(count: int, width: float = 3.3) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, count)
 
 
+def label_steps(ax: Any, dts: np.ndarray) -> None:
+    """The least and the largest, as the axis may span less than a decade."""
+    ends = [dts.min(), dts.max()]
+    ax.set_xticks(ends, [f"{dt:.2g}" for dt in ends])
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+
+
 def add_legend(figure: Figure) -> None:
     """One legend below all panels, where it hides nothing. A label has one style throughout."""
     entries = {}

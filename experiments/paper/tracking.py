@@ -14,6 +14,7 @@ from experiments.paper.tools import (
     Outcome,
     draw_errors,
     fixed,
+    label_steps,
     misfit,
     order_of,
     panels,
@@ -54,7 +55,7 @@ def unstable(quick: bool) -> Outcome:
             ),
         ]
     axes[0].axhline(1e-2, color="k", ls=":", label="atol")
-    axes[0].set(xlabel="t", ylabel="true error", title="RK45")
+    axes[0].set(xlabel="t", ylabel="true error", title="RK45", ylim=(1e-8, None))
     return Outcome(figure, findings)
 
 
@@ -99,7 +100,7 @@ def principal_error(quick: bool) -> Outcome:
         right.loglog(10 / counts, ends, "o-")
     left.set(xlabel="t", ylabel="error", title="prince42, Δt = 0.03")
     right.set(xlabel="Δt", ylabel="largest error")
-    right.tick_params(axis="x", which="minor", labelbottom=False)
+    label_steps(right, 10 / counts)
     factor, slopes = sizes[0] / estimates[0], [order_of(10 / counts, x) for x in (estimates, sizes)]
     return Outcome(
         figure,
@@ -129,7 +130,8 @@ def blind_spot(quick: bool) -> Outcome:
             f, (0, 5), np.zeros(3), method=method, steps=gee.FixedStep(0.05), save_at="steps"
         )
         true, estimate = 0.8 * np.asarray(sol.ts) ** 5 - sol.ys[:, 2], sol.errors[:, 2]
-        draw_errors(ax, sol.ts, true, estimate, f"{method}, third component")
+        draw_errors(ax, sol.ts, true, estimate, method)
+        ax.set_ylabel("error of y₃")
         share, blind = misfit(true, estimate), method == "rk32g1"
         claim = f"`{method}` {'misses' if blind else 'follows'} the error of y₃' = 4·y₁⁴"
         findings.append(

@@ -38,7 +38,7 @@ def figure_file(path: str, panels: int = 1) -> Iterator[Any]:
     figure = Figure(figsize=(7, 3 + 1.5 * panels), layout="constrained")
     yield figure.subplots(panels, sharex=True)
     with atomic_writer(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower())
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), bbox_inches="tight")
 
 
 def draw_results(path: str, cases: Cases, sols: gee.Solution) -> None:

@@ -14,6 +14,7 @@ from gee_jax._solver.arrays import (
     added,
     first_code,
     look_up,
+    scaled,
     select,
     zeros_like,
 )
@@ -84,7 +85,7 @@ def between_steps(
 def _probe_after(
     system: System, problem: Problem[Any], run: Run[Any], point: Point, after: Run[Any]
 ) -> Probe:
-    """The probe through a reset or an impulse. It only has to stir y, so times are held fixed."""
+    """The probe through a reset or an impulse. It only has to stir y, so crossings stay put."""
     probe, jump = after.probe, after.jump
     assert probe and jump
 
@@ -100,6 +101,13 @@ def _probe_after(
 
     def pushed() -> Sample:
         found = perturbing(system, problem, changed, point.state, probe.state)[1]
+        if problem.probe and problem.probe.delay is not None:
+            # A later impulse leaves y behind by the change that it makes in the slope.
+            t = problem.time_in_span(point.time)
+            old, new = (system.slope(problem, t, x.state.ys) for x in (point, after.point))
+            delay = jnp.where(jump.impulse, problem.probe.delay, 0)
+            lags = [scaled(delay, a - b) for a, b in zip(old, new)]
+            found = found._replace(ys=added(found.ys, lags))
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), found)
 
     if not (system.plan.reset or problem.impulses or problem.mass):

@@ -29,6 +29,7 @@ class Direction(NamedTuple):
         y0, params: The direction of its derivative; None where that is zero.
         active, scale: Whether it limits the steps, and a further factor on its tolerance.
         limit: The most attempts, where that is fewer than the plan's.
+        delay: How far it moves the times of impulses; None if they are not in question.
     """
 
     y0: list[Array | None]
@@ -36,6 +37,7 @@ class Direction(NamedTuple):
     active: Array
     scale: Array
     limit: Array
+    delay: Array | None = None
 
 
 class Mass(NamedTuple):

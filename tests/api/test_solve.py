@@ -34,7 +34,7 @@ QUICK = {"method": CHEAP, "steps": gee.FixedStep(n=50)}
         ({"method": "gee55"}, "Did you mean 'gee5'"),
         ({"max_steps": 0}, "max_steps is 0"),
         ({"error0": np.ones(3)}, "error0 has shape"),
-        ({"event": lambda t, y, k: y[0] > 1}, "changes sign"),
+        ({"event": lambda t, y, k: y[0] > 1}, "change sign"),
     ],
 )
 def test_bad_input_is_named(change, words):

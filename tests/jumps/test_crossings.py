@@ -240,3 +240,8 @@ def test_saved_times_padded_with_nan():
 def test_wrong_arguments(make, words):
     with pytest.raises((ValueError, TypeError), match=words):
         make()
+
+
+def test_a_function_that_starts_at_a_pole_is_not_on_its_event():
+    sol = gee.solve(lambda t, y, _: 1.0, (0, 9), 0.0, event=lambda t, y, _: 4 / (y + 1e-150) - 1)
+    assert sol.event.t == pytest.approx(4)

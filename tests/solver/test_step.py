@@ -117,3 +117,9 @@ def test_error0_continues_a_solve():
     rest = run((2, 4), half.ys[0], half.errors[0])
     np.testing.assert_allclose(rest.ys, whole.ys, rtol=1e-13)
     np.testing.assert_allclose(rest.errors, whole.errors, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["gee3", "gee8"])
+def test_large_weights_keep_the_clock_right(name):
+    sol = gee.solve(lambda t, y, _: 1.0, (0, 1), 0.0, method=name, steps=gee.FixedStep(n=1))
+    assert (sol.ys[0], sol.errors[0]) == (1, 0)

@@ -33,3 +33,8 @@ def test_other_methods_at_loose_tolerances(name, method):
 @pytest.mark.parametrize("draw", families.WITH_JUMPS, ids=lambda draw: draw.__name__)
 def test_estimates_are_sharp_through_jumps(draw):
     assert sharpness(draw, 100, seed=102, method="gee6") > 0.9
+
+
+def test_gee8_counts_amplified_rounding():
+    found = judge(families.orbit, 20_000, seed=11, method="gee8")
+    assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99

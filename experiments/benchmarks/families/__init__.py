@@ -61,15 +61,8 @@ TUNED = [
     *(epidemic, rising_swings),
     *(stiff_relaxation, dense_stiff_relaxation, slaved_square, ignition, tipping, ripple),
     *(fast_spiral_seed, late_stiffness, algebraic_circle, stiff_gradient),
-    *(
-        neuron,
-        neuron_gradient,
-        bouncing_ball,
-        bouncing_ball_gradient,
-        oral_doses,
-        infusions,
-        infusions_gradient,
-    ),
+    *(neuron, neuron_gradient, bouncing_ball, bouncing_ball_gradient),
+    *(oral_doses, oral_doses_gradient, infusions, infusions_gradient),
 ]
 
 # No rule or constant of the solver was changed for the sake of these.
@@ -84,7 +77,6 @@ HELD_OUT = [
     stiff_threshold,
     thermostat,
     thermostat_gradient,
-    oral_doses_gradient,
 ]
 
 WITH_JUMPS = [bouncing_ball, neuron, oral_doses, infusions, thermostat]

@@ -150,7 +150,7 @@ class Solve(Operation):
         wanted = self.problem(perturbed)
         probes = (
             adaptive
-            and any([*wanted.y0, *wanted.params, *(wanted.mass or ())])
+            and any([*wanted.y0, *wanted.params, *(wanted.mass or ()), *(wanted.impulses or ())])
             and probe.can_probe(plan.f)
         )
         if probes and not problem.probe:

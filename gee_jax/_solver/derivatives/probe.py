@@ -72,6 +72,7 @@ def direction(problem: Problem[Any], perturbed: Problem[Any], limit: int) -> Dir
         jnp.ones(1, bool),
         jnp.ones(1, problem.t0.dtype),
         jnp.full(1, limit, jnp.int32),
+        jnp.ones(1, problem.t0.dtype) if perturbed.impulses and perturbed.impulses.times else None,
     )
 
 

@@ -142,9 +142,10 @@ def first_lookout(system: System, problem: Problem[Any], point: Point) -> Lookou
     later = system.gaps(
         problem, tick, added(y, [scaled(problem.direction * tick, k) for k in slope])
     )
-    band = jnp.maximum(
-        jnp.nan_to_num(abs(later - gaps), posinf=0), rounding_band(system, problem, zero, y)
-    )
+    # One that falls from a pole at t0 changes by all of itself, but is nowhere near zero.
+    falls_short = (jnp.sign(later) == jnp.sign(gaps)) & (abs(later) < abs(gaps))
+    drift = jnp.where(falls_short, 0, jnp.nan_to_num(abs(later - gaps), posinf=0))
+    band = jnp.maximum(drift, rounding_band(system, problem, zero, y))
     # A ball that starts on the floor may be back there within the first step.
     side = barely(motion(system, problem, zero, y, slope)[1]) if plan.crossings else 0
     due = (gaps <= 0) & plan.for_each_gap("steady") if plan.fires_at_rest else None

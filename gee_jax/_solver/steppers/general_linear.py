@@ -27,8 +27,10 @@ from gee_jax._solver.steppers.protocol import (
 )
 from gee_jax._solver.system import System
 
-# Sums of weights that are zero in exact arithmetic come out below this share of their terms.
+# Sums of weights that are whole in exact arithmetic miss that by under this share of their terms.
 _ROUNDING = 1e-14
+# Weights of this norm cost a digit of a step's increment.
+_LARGE_WEIGHTS = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,13 +109,12 @@ class GeneralLinear:
         reused: list[Arrays],
         interval: Interval,
     ) -> Trial:
-        method, keep = self.method, system.lanes.keep
+        method = self.method
         stages = _Stages(system, problem, state, interval, _Slopes())
         known = {start: k for (start, _), k in zip(self.schedule.reused, reused)}
         for i in self.schedule.stages:
             known[i] = stages.add(i, known.get(i) or stages.slope(method.U[i, 1], method.A[i]))
-        increment = list(map(keep, stages.slopes.combine(method.B[0], stages.dt)))
-        change = stages.slopes.combine(method.B[1], stages.dt)
+        increment, change = self._changes(stages)
         signal, stirring, early = change, None, self._early_stage
         if self.signal_ignores_error:
             signal = stages.slopes.combine(np.asarray(method.embedded), interval.size)
@@ -128,6 +129,20 @@ class GeneralLinear:
             signal,
             partial(self._coefficients, stages),
             stirring,
+        )
+
+    def _changes(self, step: "_Stages") -> tuple[Arrays, Arrays]:
+        """Those of y and of ε."""
+        (own, error), keep, slopes = self.method.B, step.system.lanes.keep, step.slopes
+        if np.linalg.norm(own) < _LARGE_WEIGHTS:
+            return list(map(keep, slopes.combine(own, step.dt))), slopes.combine(error, step.dt)
+        # Summed apart, the two would each round so much that y + ε is no better. This way the
+        # rounding of y's sum goes into ε, where it is seen.
+        rise = list(map(keep, slopes.rise(own)))
+        companion = slopes.rise(self.method.exact.B.sum(axis=0).astype(float))
+        return (
+            [keep(scaled(step.dt, a + k)) for a, k in zip(rise, slopes.first)],
+            [scaled(step.dt, b - a) for a, b in zip(rise, companion)],
         )
 
     @cached_property
@@ -174,8 +189,15 @@ class _Slopes:
     def terms(self, weights: np.ndarray) -> list[tuple[float, Arrays]]:
         """Σ weights[i]·kᵢ as weights on the first slope and the differences, but for zeros."""
         terms = [(weights[i], k) for i, k in self.differences.items() if weights[i]]
-        cancels = abs(weights.sum()) <= _ROUNDING * np.abs(weights).sum()
-        return terms if cancels else [(weights.sum(), self.first), *terms]
+        # Large weights that should sum to 1 miss it by many roundings, like a clock that is off.
+        total, whole = weights.sum(), np.round(weights.sum())
+        total = whole if abs(total - whole) <= _ROUNDING * np.abs(weights).sum() else total
+        return [(total, self.first), *terms] if total else terms
+
+    def rise(self, weights: np.ndarray) -> Arrays:
+        """Σ weights[i]·kᵢ less the first slope, for weights that sum to 1."""
+        factors, slopes = zip(*((weights[i], k) for i, k in self.differences.items() if weights[i]))
+        return [reduce(lax.add, map(_weighted, factors, parts)) for parts in zip(*slopes)]
 
     def combine(self, weights: np.ndarray, dt: Array) -> Arrays:
         """dt·Σ weights[i]·kᵢ. The one large term comes last, to be rounded once."""
