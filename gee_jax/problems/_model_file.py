@@ -71,7 +71,7 @@ def blaming(path: str | None) -> Iterator[None]:
         if not lines:
             raise
         problem = f"{type(error).__name__}: {error}"
-        if isinstance(error, KeyError) or "'dict'" in str(error):
+        if isinstance(error, KeyError):
             problem += ". args is a dict of named parameters: give each with --param NAME=VALUE."
         raise ValueError(f"{path}, line {lines[-1]}: {problem}") from None
 
@@ -84,19 +84,28 @@ def _taking_args(f: Any) -> Any:
         return f
     kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     named = [p for p in list(signature.parameters.values())[2:] if p.kind in kinds]
-    with suppress(TypeError):
-        signature.bind("t", "y", "args")
-        if not (named and isinstance(named[0].default, int | float)):
-            return f
 
-    def with_args(t: Any, y: Any, args: dict[str, Any]) -> Any:
+    def by_name(t: Any, y: Any, args: dict[str, Any]) -> Any:
         given = {
             p.name: args[p.name] if p.default is p.empty else args.get(p.name, p.default)
             for p in named
         }
         return f(t, y, **given)
 
-    return with_args
+    def either(t: Any, y: Any, args: dict[str, Any]) -> Any:
+        # Only its arithmetic tells f(t, y, k) from f(t, y, args).
+        try:
+            return f(t, y, args)
+        except TypeError as error:
+            if not named or f"{type(args).__name__}'" not in str(error):
+                raise
+        return by_name(t, y, args)
+
+    try:
+        signature.bind("t", "y", "args")
+    except TypeError:
+        return by_name
+    return by_name if named and isinstance(named[0].default, int | float) else either
 
 
 def load_model(name: str) -> Model:

@@ -15,6 +15,9 @@ from gee_jax.search._space import Coefficients, Space
 
 DIGITS = 40
 RESIDUAL = 1e-32
+# A published pair may lie where the conditions are singular. Newton's method then stalls near the
+# square of the rank's tolerance, which is still far below the rounding of float64.
+_SINGULAR_RESIDUAL = 1e-20
 _ITERATIONS = 60
 # A complex step this short leaves no trace of the second derivative.
 _NUDGE = 1e-30
@@ -30,6 +33,7 @@ class Polisher:
     """Newton's method with residuals in long decimals and a Jacobian in float64."""
 
     def __init__(self, recipe: Recipe, space: Space) -> None:
+        self._limit = _SINGULAR_RESIDUAL if recipe.companion else RESIDUAL
         # A published companion has 16 digits, and needs polishing too.
         thawed = dataclasses.replace(recipe, freeze_companion=False)
         self._recipe, self._searched, self._space = recipe, space, Space(thawed)
@@ -55,7 +59,7 @@ class Polisher:
                 digits = self._iterate(x, edges, tolerance)
             if digits is not None:
                 method = self._rounded(digits, edges)
-                if largest(equalities(self._recipe, method)) < RESIDUAL:
+                if largest(equalities(self._recipe, method)) < self._limit:
                     return method
         return None
 
@@ -75,6 +79,8 @@ class Polisher:
                 linearised_at = x.astype(float)
                 jacobian = self._jacobian(linearised_at)[rows]
             step = np.linalg.lstsq(jacobian, residuals, rcond=tolerance)[0]
+            if self._recipe.companion and abs(step).max() < RESIDUAL:
+                return x
             x = x - np.array(list(map(decimal.Decimal, step)))
         return None
 

@@ -86,7 +86,7 @@ def test_any_floats_survive(tmp_path_factory, values, german):
         ("t1 = 5\ny0[0],rho\n1,2\n", "row 1 holds the known name 't1'"),
         ("label,rho\na,1\n\nlabel,rho,beta\nb,2,3\n", "row 1 holds the known name 'rho'"),
         ("rho,beta\n1,2\n\nbeta,rho\n3,4\n", "row 4 holds the known name 'beta'"),
-        ("rho\n1\n2\ny0[0],rho\n3,4\n", "row 4 holds the known name"),
+        ("rho\n1\n2\ny0[0],rho\n3,4\n", "row 4"),
         ("label,rho,,label,beta\na,1,,b,2\n", "given twice"),
         ("label,rho\na,1\nb,3\nAverage:,2\n", "row 4 is ambiguous"),
         ("label,rho\na,1\nb,3\nMax,3\n", "row 4 is ambiguous"),

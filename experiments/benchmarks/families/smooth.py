@@ -67,10 +67,16 @@ def orbit(random: Random, n: int) -> Family:
     def f(t: Any, y: Any, p: Any) -> Any:
         return p[0] * jnp.concatenate([y[2:], -y[:2] * (y[:2] @ y[:2]) ** -1.5])
 
-    def exact(t: np.ndarray) -> np.ndarray:
-        return stacked(*kepler_exact(e, length * t))
+    y0 = stacked(*kepler_exact(e, np.zeros(1)))[:, 0]
 
-    return Family(f, exact(np.zeros(1))[:, 0], (length,), exact, 30 * length / (1 - e) ** 3)
+    def exact(t: np.ndarray) -> np.ndarray:
+        # The rounding of y0 changes the period by enough to matter at 1e-12.
+        near, speed = (y0[:, i, None].astype(np.longdouble) for i in (0, 3))
+        axis = 1 / (2 / near - speed**2)
+        unit = kepler_exact(1 - near / axis, axis**-1.5 * length * t)
+        return stacked(*(x * axis**p for x, p in zip(unit, (1, 1, -0.5, -0.5)))).astype(float)
+
+    return Family(f, y0, (length,), exact, 30 * length / (1 - e) ** 3)
 
 
 def bump(random: Random, n: int) -> Family:

@@ -25,8 +25,10 @@ from gee_jax._cli.tables.layout import Row
 _REMARKS = re.compile(r"notes?|comments?|remarks?|description")
 # What pandas and R write above their row names.
 _INDEX = re.compile(r"|index|unnamed:\d+")
-# difflib's ratio for two swapped letters in a name of four.
-_MISSPELT = 0.75
+# Just under difflib's ratio for two swapped letters in a name of three.
+_MISSPELT = 0.65
+# A cell that starts like a number, such as "2 kg" or "1/3", and is no date.
+_QUANTITY = re.compile(r"(?!\d++[-/.]\d++[-/.]\d)[+-]?\.?\d")
 _MOST_NAMED = 8
 
 
@@ -73,7 +75,7 @@ def _is_remark(heading: str, cells: list[str], parameters: Collection[str]) -> b
         return True
     names = [*map(folded, parameters), "y0[0]", "t0", "t1"]
     if difflib.get_close_matches(folded(heading), names, 1, _MISSPELT):
-        return not any(character.isdigit() for cell in cells for character in cell)
+        return not any(map(_QUANTITY.match, cells))
     return not any(map(is_numeric, cells))
 
 
@@ -98,10 +100,8 @@ def _roles(
         elif heading and _is_remark(heading, _cells(rows, i), parameters):
             ignored.append(i)
         elif heading:
-            raise ValueError(
-                f"row {header.number}, column {i + 1}: {unknown(heading, parameters)} To have a "
-                "column ignored, head it 'notes'."
-            )
+            # Some parameters are found only once y0 is known, so the caller refuses unknown names.
+            numeric[i] = heading
     ranked = [i for _, i in sorted(labels)]
     _check_headed(header, rows, {*numeric, *ignored, *ranked})
     passed = sorted(ignored + ranked[1:])
@@ -159,7 +159,9 @@ def columns_of(
                 values[c, r] = number(row.cells[i] if i < len(row.cells) else "", mark)
             except ValueError as error:
                 place = f"row {row.number}, column {i + 1} ({numeric[i]})"
-                raise ValueError(f"{place} {error}") from None
+                known = meaning_of(numeric[i], parameters)
+                also = "" if known else f" Also, {unknown(numeric[i], parameters)}"
+                raise ValueError(f"{place} {error}{also}") from None
     found = {i: (name, x) for (i, name), x in zip(numeric.items(), values)}
     if label is not None and rows:
         # An array of fixed width would pad every label to the longest.
