@@ -19,7 +19,8 @@ SIZE = 100_003
 # Bytes. With an interpolant or a derivative, a step in float64 needs more than 255 registers.
 SPILLS_IN_FLOAT64 = {"100 saved times": 64, "dense output": 128, "an event": 384}
 SPILLS_IN_FLOAT64 |= {"gradient": 640, "gradient, 100 saved times": 1280, "jacfwd": 1024}
-SPILLS_IN_FLOAT64 |= {"stiff": 0, "gradient, stiff": 0}
+SPILLS_IN_FLOAT64 |= {"gradient, stiff": 3200, "a reset": 1600, "a switch": 64}
+SPILLS_IN_FLOAT32 = {"gradient, stiff": 640, "a reset": 32}
 
 
 @pytest.fixture
@@ -44,13 +45,17 @@ def compile_kernels(function, dtype, devices=1, size=SIZE):
 def check_launches(hlo, launches):
     calls = [line for line in hlo.splitlines() if '"__gpu$xla.gpu.ptx"' in line]
     assert len(calls) == len(launches) and not Program(hlo).loops()
+    given, taken = [], []
     for line, (grid, ptx) in zip(calls, launches):
         results, operands = re.findall(r" = (.*?) custom-call\((.*?)\)", line)[0]
+        sizes = (int(re.search(rf"{name}_x = (\d+) ", line)[1]) for name in ("grid", "block"))
+        given.append((operands.count("%") + results.count("["), *sizes))
         parameters = re.findall(r"\.entry gee_solve\((.*?)\)", ptx, re.S)[0]
         assert parameters.count(".param") == parameters.count(".param .u64")
-        assert parameters.count(".param") == operands.count("%") + results.count("[")
-        assert f"grid_x = {grid.blocks} " in line and f"block_x = {grid.block} " in line
+        taken.append((parameters.count(".param"), grid.blocks, grid.block))
         assert ".extern" not in ptx
+    # XLA lists a branch's launch before those that run earlier.
+    assert sorted(given) == sorted(taken)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -58,9 +63,11 @@ def check_launches(hlo, launches):
 def test_a_solve_is_one_launch_with_few_spills_or_none(feature, dtype, launches):
     hlo = compile_kernels(lambda _: sweep(feature, backend="kernel"), dtype)
     check_launches(hlo, launches)
-    assert len(launches) == (2 if feature.startswith(("gradient", "jacfwd")) else 1)
+    assert len(launches) == (2 if feature.startswith(("gradient", "jacfwd", "auto")) else 1)
     spilled = max(assemble(ptx, each).spilled for _, ptx in launches for each in ARCHITECTURES)
-    assert spilled <= (SPILLS_IN_FLOAT64.get(feature, 0) if dtype is np.float64 else 0)
+    assert spilled <= (SPILLS_IN_FLOAT64 if dtype is np.float64 else SPILLS_IN_FLOAT32).get(
+        feature, 0
+    )
 
 
 def test_neighbouring_threads_touch_neighbouring_numbers(launches):

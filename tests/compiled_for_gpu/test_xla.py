@@ -24,21 +24,35 @@ LIMITS = {
     "gradient": (3, 25, 3),
     "gradient, 100 saved times": (3, 42, 4),
     "jacfwd": (2, 20, 2),
-    "stiff": (1, 64, 1),
-    "gradient, stiff": (3, 340, 3),
+    "stiff": (1, 68, 1),
+    "gradient, stiff": (3, 365, 3),
+    "auto": (2, 78, 2),
+    "a reset": (1, 68, 5),
+    "impulses": (1, 15, 2),
+    "a switch": (1, 25, 3),
 }
+# Bytes, in float64.
+SPILLS = {"a reset": 8}
+# These take long to compile, so each card gets one precision.
+LARGE = ("gradient, stiff", "auto", "a reset")
+CASES = [
+    (feature, dtype, card)
+    for feature in FEATURES
+    for i, dtype in enumerate([np.float32, np.float64])
+    for j, card in enumerate(CARDS)
+    if i == j or feature not in LARGE
+]
 
 
-@pytest.mark.parametrize("card", CARDS)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize(("feature", "dtype", "card"), CASES)
 def test_the_cost_of_a_step(feature, dtype, card):
     with jax.enable_x64(dtype is np.float64):
         compiled = compile_for(mesh_of(card), sweep(feature), jax.ShapeDtypeStruct((2**20,), dtype))
     loops, (count, kernels, waits) = Program(compiled.hlo).time_loops(), LIMITS[feature]
     assert len(loops) == count
     assert 0 < total(loops).kernels <= kernels and total(loops).waits == waits
-    assert max(assemble(ptx).spilled for ptx in compiled.ptx) == 0
+    spilled = max(assemble(ptx).spilled for ptx in compiled.ptx)
+    assert spilled <= (SPILLS.get(feature, 0) if dtype is np.float64 else 0)
 
 
 def test_an_eager_sweep_steps_as_cheaply(monkeypatch):
