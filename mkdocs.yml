@@ -3,6 +3,7 @@ strict: true
 use_directory_urls: false  # So that the built pages open from a folder.
 hooks: [experiments/manual/hooks.py]
 not_in_nav: source/
+extra_css: [site.css]
 theme:
   name: material
   font: false
@@ -10,7 +11,10 @@ theme:
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
-  - toc: {permalink: true}
+  - toc:
+      permalink: true
+      # The same anchors as in the repository's own view of a page.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 validation:
   omitted_files: warn
   unrecognized_links: warn
