@@ -38,3 +38,8 @@ def test_estimates_are_sharp_through_jumps(draw):
 def test_gee8_counts_amplified_rounding():
     found = judge(families.orbit, 20_000, seed=11, method="gee8")
     assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99
+
+
+def test_a_blind_spot_confirms_nothing():
+    found = judge(families.thrown_to_a_ceiling, 30_000, seed=21, method="gee5osc")
+    assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99

@@ -22,7 +22,8 @@ _UNCONFIRMED_REMAINDER = 2.0
 # But it is taken as at most this many, however few steps were added.
 _MOST_REMAINDER = 8.0
 # Where y's error leaks into the companion, that converges unevenly, and may stand still between two
-# passes. Such a method's last three must agree, by this margin.
+# passes. In a blind spot, ε confirms nothing. Such a method's last three must agree,
+# by this margin.
 _LEAKY_REMAINDER = 5.0
 # The discrepancy is also about the error of the earlier pass's estimate. If it is under this share
 # of that estimate, the earlier pass was in the asymptotic range, and errors shrink at their order.
@@ -105,7 +106,7 @@ def budget(evidence: Evidence, stepper: Stepper) -> Budget:
 
 
 def _companion_error(evidence: Evidence, stepper: Stepper) -> Array:
-    if not stepper.decoupled:
+    if not stepper.companion_leads:
         return _LEAKY_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
     confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
     confirmed &= evidence.scale > _CLEAR_OF_ROUNDING * evidence.rounding

@@ -29,6 +29,8 @@ from gee_jax._solver.system import System
 
 # Sums of weights that are whole in exact arithmetic miss that by under this share of their terms.
 _ROUNDING = 1e-14
+# An error coefficient below this is zero but for rounding.
+_NO_ERROR = 1e-12
 # Weights of this norm cost a digit of a step's increment.
 _LARGE_WEIGHTS = 10.0
 
@@ -58,6 +60,13 @@ class GeneralLinear:
     @property
     def order(self) -> int:
         return self.method.order
+
+    @cached_property
+    def companion_leads(self) -> bool:
+        leading = self.order + 1
+        terms = stage_weights(self.method.A, leading)[span_of(leading)] @ self.method.B[0]
+        errors = terms - [1 / tree.density for tree in trees_of(leading)]
+        return self.decoupled and bool(abs(errors).min() > _NO_ERROR)
 
     @cached_property
     def schedule(self) -> Schedule:

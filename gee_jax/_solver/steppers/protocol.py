@@ -122,8 +122,8 @@ class Stepper(Protocol):
         """The order of y."""
 
     @property
-    def decoupled(self) -> bool:
-        """Whether y's error stays out of y + ε to the orders that matter at practical steps."""
+    def companion_leads(self) -> bool:
+        """Whether y + ε is always an order ahead: y's error stays out, and has no blind spot."""
 
     @property
     def implicit(self) -> bool:

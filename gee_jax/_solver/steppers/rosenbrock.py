@@ -71,7 +71,7 @@ class RosenbrockPair:
     by_increment: bool
 
     # y and ỹ never read each other.
-    decoupled = implicit = True
+    companion_leads = implicit = True
     stability_interval = math.inf
 
     @property
