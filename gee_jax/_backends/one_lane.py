@@ -22,6 +22,10 @@ class OneLane:
     def waits(self) -> bool:
         return not self.cpu
 
+    @property
+    def spares_state(self) -> bool:
+        return self.cpu
+
     def map(self, function: Any) -> Any:
         return function
 

@@ -36,6 +36,10 @@ class Lanes(Protocol):
     def waits(self) -> bool:
         """Whether a host must read each branch's and loop's condition, and launch each write."""
 
+    @property
+    def spares_state(self) -> bool:
+        """Whether more state in the loop is nearly free. A GPU pays in launches or registers."""
+
     def map(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         """A function of one trajectory, made to take and return the values of all lanes."""
 

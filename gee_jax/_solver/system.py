@@ -85,7 +85,13 @@ class System:
 
     def merge(self, parts: Arrays) -> Arrays:
         """Leaves from parts."""
-        return list(map(whole, self._listed(iter(parts))) if self.lanes.splits_state else parts)
+        if not self.lanes.splits_state:
+            return list(parts)
+        # With `jnp.stack`, a GPU would launch a transposition before it stores each leaf.
+        return [
+            jnp.array(leaf.entries).reshape(leaf.shape) if isinstance(leaf, Listed) else leaf
+            for leaf in self._listed(iter(parts))
+        ]
 
     def norm(self, parts: Arrays) -> Array:
         """The maximum norm; NaN if an entry is."""

@@ -110,6 +110,10 @@ def serve(operation: Operation, layout: Layout, width: int) -> None:
 
 
 class _Thread(OneLane):
+    @property
+    def spares_state(self) -> bool:
+        return False
+
     def parked(self, tree: Tree) -> Tree:
         return jax.tree.map(lambda a: _park.bind(a)[0], tree)
 

@@ -46,9 +46,9 @@ class Stiffness(NamedTuple):
 
 
 def first_stiffness(system: System) -> Stiffness | None:
-    """None where no record is kept: on an accelerator it would take three launches a step."""
+    """None where no record is kept, as on an accelerator, unless the method hangs on it."""
     plan = system.plan
-    wanted = plan.hands_over or not system.lanes.waits
+    wanted = plan.hands_over or system.lanes.spares_state
     explicit = plan.stepper.signal_ignores_error and not plan.stepper.implicit
     return Stiffness(jnp.int32(0), jnp.int32(0)) if wanted and explicit else None
 
