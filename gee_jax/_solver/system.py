@@ -101,6 +101,10 @@ class System:
         """`compute()`, unless no lane needs it. Lanes that do not must ignore the result."""
         return lax.cond(self.lanes.vote(needed), compute, lambda: otherwise)
 
+    def reach(self, problem: Problem[Any], elapsed: Array) -> Array:
+        """`problem.reach`, which costs a step nothing where no event allows an open end."""
+        return problem.reach(elapsed) if self.plan.event else problem.span
+
     def stage_time(self, problem: Problem[Any], interval: Interval, fraction: float) -> Array:
         """The true time at a fraction of a step."""
         if not self.plan.f.reads_time:

@@ -19,7 +19,7 @@ SIZE = 100_003
 # Bytes. With an interpolant or a derivative, a step in float64 needs more than 255 registers.
 SPILLS_IN_FLOAT64 = {"100 saved times": 64, "dense output": 128, "an event": 384}
 SPILLS_IN_FLOAT64 |= {"gradient": 640, "gradient, 100 saved times": 1280, "jacfwd": 1024}
-SPILLS_IN_FLOAT64 |= {"gradient, stiff": 3200, "a reset": 1600, "a switch": 64}
+SPILLS_IN_FLOAT64 |= {"gradient, stiff": 3200, "a reset": 896, "a switch": 64}
 SPILLS_IN_FLOAT32 = {"gradient, stiff": 640, "a reset": 32}
 
 

@@ -190,7 +190,7 @@ class Adaptive:
             run.attempts,
             rough,
             interval.start,
-            problem.reach(interval.end),
+            system.reach(problem, interval.end),
             system.plan.max_steps,
         )
         weighed = _weighing(system, problem, run, trial)
@@ -215,7 +215,7 @@ class Adaptive:
             held,
             run.attempts,
             interval.size,
-            problem.reach(interval.end) - interval.end,
+            system.reach(problem, interval.end) - interval.end,
             system.plan.max_steps,
         )
         arrived = interval.end >= problem.span

@@ -61,7 +61,7 @@ def growth_error(
             motion = jnp.where(clear, motion.max(), motion)
         share = scaled(strictness, lax.abs(trial.signal[i]) / motion)
         errors.append(jnp.where((growth > 0) & (slope != 0), at_most(growth, share) * leeway, 0))
-    longest = interval.size * (_MOST_GROWTH_STEPS / problem.reach(interval.end))
+    longest = interval.size * (_MOST_GROWTH_STEPS / system.reach(problem, interval.end))
     return at_most(system.norm(errors), longest) / refinement
 
 
@@ -89,7 +89,7 @@ def gap_error(
     share = jnp.where(system.plan.for_each_gap("steady"), _LOOSEST_REST, share)
     errors = moved / (share * jnp.maximum(abs(before), abs(after)))
     error = largest([jnp.where(~on_zero(before) & (errors > 0), errors, 0)], system.dtype)
-    return at_most(error, interval.size * (_MOST_EVENT_STEPS / problem.reach(interval.end)))
+    return at_most(error, interval.size * (_MOST_EVENT_STEPS / system.reach(problem, interval.end)))
 
 
 def grows_from_nothing(
