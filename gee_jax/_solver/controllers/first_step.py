@@ -47,7 +47,7 @@ def first_step(system: System, problem: Problem[Tolerance], point: Point) -> Arr
     size = jnp.maximum(in_tolerances(system, y, allowed), 1 / rtol)
     rate = in_tolerances(system, slope, allowed) / size
 
-    span = problem.reach(jnp.where(rate > 0, 1 / rate, 1))
+    span = system.reach(problem, jnp.where(rate > 0, 1 / rate, 1))
     probe = jnp.minimum(_PROBE_CHANGE / rate, _PROBE_SHARE * jnp.minimum(ahead.size, span))
     moved = added(y, [scaled(problem.direction * probe, k) for k in slope])
     later = system.slope(problem, system.stage_time(problem, ahead._replace(size=probe), 1), moved)
