@@ -43,3 +43,9 @@ def test_gee8_counts_amplified_rounding():
 def test_a_blind_spot_confirms_nothing():
     found = judge(families.thrown_to_a_ceiling, 30_000, seed=21, method="gee5osc")
     assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99
+
+
+def test_a_gradient_after_a_fast_mode_has_died():
+    """Steps then sit at y's edge of stability, and the mode is far larger in the derivative."""
+    found = judge(families.oral_doses_gradient, 2000, seed=103, dtype=np.float32)
+    assert np.mean(found.share <= 10) > 0.98

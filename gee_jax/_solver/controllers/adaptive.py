@@ -47,12 +47,6 @@ _HIGH_ORDER, _HIGH_ORDER_GAINS = 8, (0.75, 1.0, 0.1)
 _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2
 # The remembered error is at least about 1e-4, or one lucky step would hold back the next.
 _LEAST_LOG_ERROR = -13.0
-# In a step, ε may change by the tolerance and by this many times its own size. A stable step can
-# at most flip its sign, which is a change of twice its size.
-_STABLE_SWING = 1.5
-# On a smooth problem, a step seldom misses its tolerance by this factor. One that does may have
-# crossed a jump or a kink.
-_ROUGH_ERROR = 4.0
 # Across a jump, the signal understates the error and ε misses it. Being this much stricter until
 # the spot is passed takes few steps, and makes that error negligible.
 _ROUGH_STRICTNESS = 1000.0
@@ -152,10 +146,9 @@ class Adaptive:
                 interval.size > _ROUGH_FLOOR * shortest_step(problem, interval.end)
             )
             error = jnp.where(rough, _ROUGH_STRICTNESS * error, error)
-            swing = weighed(trial.change) / (1 + _STABLE_SWING * weighed(state.errors))
-            limits = at_least(swing**system.plan.stepper.order, limits)
+            limits = at_least(resolution.swing_error(system, weighed, state, trial), limits)
         # A miss of these limits is no sign of a jump.
-        return at_least(error, jnp.minimum(limits, _ROUGH_ERROR))
+        return at_least(error, jnp.minimum(limits, resolution.ROUGH_ERROR))
 
     def judge(
         self,
@@ -178,7 +171,7 @@ class Adaptive:
         factor = _step_factor(system, past, accept, log_error, trend)
         dt = interval.size * factor
         dt = jnp.where(factor >= 1, at_least(dt, past.dt), dt)
-        rough = (error > _ROUGH_ERROR) & (error < jnp.inf) & (interval.start > 0)
+        rough = (error > resolution.ROUGH_ERROR) & (error < jnp.inf) & (interval.start > 0)
         resumption, rough = _after_jumps(run, accept & (interval.size > 0), dt, rough)
         rounding = past.time_rounding
         if system.plan.f.reads_time:

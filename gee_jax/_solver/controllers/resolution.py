@@ -4,6 +4,7 @@ A step that is long against such motion gets it wholly wrong, and ε with it. Th
 it stays small, but it does once it grows, or decides an event.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,6 +36,12 @@ _MOST_GROWTH_STEPS, _MOST_EVENT_STEPS = 200, 10_000
 _GAP_TOLERANCES, _LOOSEST_GAP = 10.0, 1e-4
 # Of a state at rest, only the size of f matters, and that to this share.
 _LOOSEST_REST = 1e-2
+# In a step, ε may change by the tolerance and by this many times its own size. A stable step can
+# at most flip its sign, which is a change of twice its size.
+_STABLE_SWING = 1.5
+# On a smooth problem, a step seldom misses its tolerance by this factor. One that does may have
+# crossed a jump or a kink.
+ROUGH_ERROR = 4.0
 # A component has no correct digit where ε is this share of it.
 NO_DIGITS = 0.1
 
@@ -44,6 +51,14 @@ def moves_away(y: Array, slope: Array) -> Array:
     if jnp.iscomplexobj(y):
         return (slope / y).real > 0
     return ((y > 0) & (slope > 0)) | ((y < 0) & (slope < 0))
+
+
+def swing_error(
+    system: System, weighed: Callable[[Arrays], Array], before: Sample, trial: Trial
+) -> Array:
+    """Above 1 for a step that is unstable in y alone, which a signal from y + ε cannot show."""
+    swing = weighed(trial.change) / (1 + _STABLE_SWING * weighed(before.errors))
+    return swing**system.plan.stepper.order
 
 
 def growth_error(

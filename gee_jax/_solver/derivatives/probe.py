@@ -25,6 +25,7 @@ from gee_jax._solver.arrays import (
     scaled,
     zeros_like,
 )
+from gee_jax._solver.controllers.resolution import ROUGH_ERROR, swing_error
 from gee_jax._solver.controllers.tolerance import Tolerance, relative_tolerance, shortest_step
 from gee_jax._solver.problem import Direction, Interval, Problem
 from gee_jax._solver.program import Program, is_differentiable, tangent
@@ -139,8 +140,14 @@ def _measured(
     scale = _SLACK * problem.control.scale * problem.probe.scale
     scale = at_least(scale, _LEAST_ROUNDINGS * system.plan.resolution / rtol)
     allowed = [scale * (atol + rtol * at_least(x, _LEAST_SHARE * size)) for x in sizes]
-    signals = signals_of(moved, probe.state)
-    error = system.norm([abs(x).astype(a.dtype) / a for x, a in zip(signals, allowed)])
+
+    def weighed(parts: Arrays) -> Array:
+        return system.norm([abs(x).astype(a.dtype) / a for x, a in zip(parts, allowed)])
+
+    error = weighed(signals_of(moved, probe.state))
+    if system.plan.stepper.signal_ignores_error:
+        swing = swing_error(system, weighed, probe.state, moved)
+        error = at_least(error, jnp.minimum(swing, ROUGH_ERROR))
     missed = system.norm(moved.state.errors) / (atol + rtol * size)
     random = np.random.default_rng(0)
     jitter = at_least(_JITTER_ROUNDINGS * system.plan.resolution / (scale * rtol), _JITTER)
