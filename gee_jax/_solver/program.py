@@ -22,6 +22,10 @@ _SMOOTH = frozenset(
     unstack""".split()  # noqa: SIM905
 )
 _PRODUCTS = ("dot_general", "conv_general_dilated")
+# Operations that only call a program, by the parameter that holds it.
+CALLS = {"jit": "jaxpr", "remat2": "jaxpr"} | dict.fromkeys(
+    ["closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
+)
 
 
 class Program:

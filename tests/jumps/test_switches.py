@@ -31,7 +31,18 @@ PULSES = {
         0.0,
         jnp.array([[a, 1], [a + w, -1]]),
     )[0],
+    "hoisted": lambda t, a, w: jax.grad(jax.checkpoint(repeated, policy=SAVE_ALL))(1.0, t, a, w),
 }
+SAVE_ALL = jax.checkpoint_policies.everything_saveable
+
+
+def repeated(k, *times):
+    """Under a derivative, JAX moves the pulse out of the loop, into a call of its own."""
+
+    def more(total, _):
+        return total + k * k * PULSES["where"](*times) / 4, None
+
+    return lax.scan(more, 0.0, length=2)[0]
 
 
 def pulsed(pulse, a, w, t_span=(0, 1), **options):

@@ -12,6 +12,7 @@ from jax.extend import core
 from gee_jax._backends.kernel.codegen.memory import REGISTER_SIZE
 from gee_jax._backends.kernel.rules.expansions import expansion
 from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._solver.program import CALLS
 from gee_jax._solver.system import JACOBIAN_CALL, MODEL_CALL, SOLVER_CALL
 
 # Operations that only pass their operands on, as far as the numbers go.
@@ -20,10 +21,6 @@ _IDENTITIES = frozenset(
     stop_gradient""".split()  # noqa: SIM905
 )
 _UNLESS_IDLE = frozenset(["broadcast_in_dim", "convert_element_type", "reshape"])
-# Operations that only call a program, by the parameter that holds it.
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "eval_jaxpr": "call_jaxpr"} | dict.fromkeys(
-    ["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
-)
 _FUNCTIONS = (MODEL_CALL, SOLVER_CALL, JACOBIAN_CALL)
 # These move entries about, which takes no instructions.
 _FREE = frozenset(
@@ -145,8 +142,8 @@ class _Flattener:
                 _write_out(ops[first:], params["name"], inlined=True)
                 return results
             name, bodies = "call", [model]
-        elif _CALLS.get(name) in params:
-            return self.inline(params[_CALLS[name]], inputs, ops, in_model)
+        elif CALLS.get(name) in params:
+            return self.inline(params[CALLS[name]], inputs, ops, in_model)
         elif name == "while":
             bodies = self.loop_bodies(params, in_model)
         elif name == "cond":

@@ -16,12 +16,9 @@ from jax import lax
 
 from gee_jax._solver.arrays import Array, Arrays
 from gee_jax._solver.fingerprint import bind
-from gee_jax._solver.program import Program, interpret, scan_operands
+from gee_jax._solver.program import CALLS, Program, interpret, scan_operands
 from gee_jax._solver.unrolling import REARRANGING
 
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr"} | dict.fromkeys(
-    ["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
-)
 _COMPARISONS = frozenset(["lt", "le", "gt", "ge", "lt_to", "le_to"])
 _STEPPED = frozenset(["floor", "ceil", "round", "sign"])
 # Between switches, these keep a straight line straight.
@@ -141,8 +138,8 @@ class _Walk:
     def _apply(self, eqn: Any, operands: list[_Value]) -> Sequence[_Value]:
         name, params = eqn.primitive.name, eqn.params
         moves = any(x.degree or "y" in x.sources or x.array is None for x in operands)
-        if name in _CALLS and (moves or eqn.effects):
-            return self.through(params[_CALLS[name]], operands)
+        if name in CALLS and (moves or eqn.effects):
+            return self.through(params[CALLS[name]], operands)
         if moves and name == "call_hi_primitive":
             shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
             simpler = jax.make_jaxpr(partial(eqn.primitive.to_lojax, **params))(*shapes)
