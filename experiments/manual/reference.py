@@ -24,8 +24,8 @@ GradientEstimate"""
 _SECTION = re.compile(r"^(Args|Attributes|Raises|Example):\n((?:(?:    .*)?(?:\n|\Z))+)", re.M)
 _ENTRY = re.compile(r"^([\w, ]+): (.*(?:\n    .*)*)", re.M)
 _HEADINGS = {"Args": "argument", "Attributes": "attribute", "Raises": "raises"}
-# Pytree plumbing, and what only the solver calls.
-_INTERNAL = frozenset(["tree_flatten", "tree_unflatten", "as_event", "last"])
+# What only the solver calls.
+_INTERNAL = frozenset(["as_event", "last"])
 _WIDTH = 96
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gee_jax._api.options import as_sequence_array, check_real
+from gee_jax._api.options import as_sequence_array, check_real, pytree
 from gee_jax._api.state import conform_slope
 from gee_jax._methods.numbers import whole_number
 
@@ -91,7 +91,7 @@ class SteadyState:
         return Event(unrest, -1)
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree("function")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Impulses:
     """At `ts[i]` the state becomes `function(t, y, args, i)`.
@@ -120,17 +120,6 @@ class Impulses:
             )
         vars(self).update(ts=as_sequence_array(self.ts))
         check_real("ts", self.ts, "an array of times", lambda _: True)
-
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        """Only the times are traced."""
-        return [self.ts], self.function
-
-    @classmethod
-    def tree_unflatten(cls, function: Any, leaves: Any) -> "Impulses":
-        """Without the checks, which suit only real values."""
-        self = object.__new__(cls)
-        vars(self).update(ts=leaves[0], function=function)
-        return self
 
 
 OneEvent = Event | SteadyState | Callable[..., Any]

@@ -70,9 +70,7 @@ class Happenings(NamedTuple):
         if all(each.last == 1 for each in self.events):
             return 0
         fitting = _RECORD_BYTES // (2 * bytes_of(state) + 24)
-        slots = min(
-            max(fitting // (size or 1), min(max(fitting, _LEAST_SLOTS), _FEWEST_SLOTS)), _MOST_SLOTS
-        )
+        slots = min(max(fitting // (size or 1), _FEWEST_SLOTS), _MOST_SLOTS)
         if all(each.last for each in self.events):
             slots = sum(each.last - 1 for each in self.events) + 1
         return given or min(slots, max(fitting, _LEAST_SLOTS))

@@ -13,7 +13,7 @@ T = TypeVar("T")
 SIGNALS = ("embedded", "increment")
 
 
-def _pytree(*static: str) -> Callable[[type[T]], type[T]]:
+def pytree(*static: str) -> Callable[[type[T]], type[T]]:
     """Register a dataclass so that rebuilding it skips its checks, which suit only real values."""
 
     def register(cls: type[T]) -> type[T]:
@@ -22,7 +22,9 @@ def _pytree(*static: str) -> Callable[[type[T]], type[T]]:
         def flatten(self: Any) -> tuple[list[Any], Any]:
             # A count given as a Python integer may size an array, so it is static.
             fixed = {
-                n: v for n, v in vars(self).items() if n in static and isinstance(v, int | str)
+                n: v
+                for n, v in vars(self).items()
+                if n in static and (isinstance(v, int | str) or callable(v))
             }
             return [getattr(self, n) for n in names if n not in fixed], tuple(fixed.items())
 
@@ -57,7 +59,7 @@ def as_sequence_array(value: Any) -> Any:
     return jax.numpy.asarray(value) if traced else np.asarray(value)
 
 
-@_pytree("n")
+@pytree("n")
 @dataclasses.dataclass(frozen=True, eq=False)
 class FixedStep:
     """Equal steps: of size `dt`, with the last shortened to land on t1, or `n` in number.
@@ -85,7 +87,7 @@ class FixedStep:
             raise TypeError(f"n is {n!r:.60}. Give {wanted}.")
 
 
-@_pytree()
+@pytree()
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
     """Steps that you choose.
@@ -134,7 +136,7 @@ class Adaptive:
             raise ValueError(f"signal is {self.signal!r}. {suggestion(self.signal, SIGNALS)}")
 
 
-@_pytree("signal")
+@pytree("signal")
 class LocalTol(Adaptive):
     """Adaptive steps that each keep their own error near atol + rtol·|y|, in every component.
 
@@ -152,7 +154,7 @@ class LocalTol(Adaptive):
     """
 
 
-@_pytree("signal")
+@pytree("signal")
 class GlobalTol(Adaptive):
     """Steps for which |exact − ys| ≤ atol + rtol·|ys| at every saved time, or `ok` is false.
 

@@ -55,7 +55,7 @@ def finish(system: System, problem: Problem[Any], run: Run[Any], records: Record
         evals += run.interpolated * costs.interpolant
     if root:
         evals += search.starting_evals(system) + root.at_edge.astype(jnp.int32)
-    crossings = run.tally.counts.sum(dtype=jnp.int32) if run.tally else jnp.int32(0)
+    crossings = run.tally.total if run.tally else jnp.int32(0)
     evals += crossings
     none = jnp.int32(-1)
     report = Report(

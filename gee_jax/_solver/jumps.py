@@ -91,10 +91,8 @@ def _probe_after(
 
     def changed(problem: Problem[Any], state: Sample) -> Sample:
         if system.plan.reset and jump.root:
-            resets = jump.goes_on & look_up(
-                jnp.asarray(system.plan.for_each_gap("resets")), jump.root.event
-            )
-            owner = look_up(jnp.asarray(system.plan.owners), jump.root.event)
+            resets = jump.goes_on & system.plan.for_gap("resets", jump.root.event)
+            owner = system.plan.owner(jump.root.event)
             ys = system.reset(problem, after.point.time, state.ys, owner)
             state = select(resets, Sample(ys, state.errors), state)
         return _kicked(system, problem, run, point._replace(state=state), after).state
@@ -232,7 +230,7 @@ def _noted(
     if landing.crossing and jump.root and lookout and tally:
         root, crossing, past, known = jump.root, landing.crossing, lookout, tally
         piled = ~root.forced & (time <= look_up(tally.quiet_until, root.event))
-        full = tally.counts.sum(dtype=jnp.int32) >= system.plan.crossings
+        full = tally.total >= system.plan.crossings
         code = first_code(
             (jump.goes_on & piled, Code.PILE_UP),
             (jump.goes_on & full, Code.MAX_CROSSINGS),

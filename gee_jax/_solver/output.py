@@ -91,8 +91,7 @@ def step_record(system: System, problem: Problem[Any], piece: Piece, point: Poin
 def crossing_slot(before: Run[Any], after: Run[Any]) -> tuple[Array, Array]:
     """Where an attempt's crossing is recorded, and whether it has one."""
     assert before.tally and after.tally
-    old, new = (run.tally.counts.sum(dtype=jnp.int32) for run in (before, after))  # type: ignore[union-attr]
-    return old, new > old
+    return before.tally.total, after.tally.total > before.tally.total
 
 
 def fold_saves(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gee_jax._solver.arrays import Shape
+from gee_jax._solver.arrays import Array, Shape, look_up
 from gee_jax._solver.program import Program
 from gee_jax._solver.switches.extraction import Switches, in_time, unlocated
 
@@ -112,6 +112,14 @@ class Plan:
     def for_each_gap(self, name: str) -> np.ndarray:
         """A field of its trigger, for each event function."""
         return np.array([getattr(trigger, name) for trigger in self.triggers])[self.owners]
+
+    def owner(self, gap: Array) -> Array:
+        """The trigger of the event function with this number."""
+        return look_up(jnp.asarray(self.owners), gap)
+
+    def for_gap(self, name: str, gap: Array) -> Array:
+        """A field of that trigger."""
+        return look_up(jnp.asarray(self.for_each_gap(name)), gap)
 
     @property
     def fires_at_rest(self) -> bool:

@@ -84,6 +84,11 @@ class Tally(NamedTuple):
     quiet_until: Array
     doubt: Array
 
+    @property
+    def total(self) -> Array:
+        """Those of all events."""
+        return self.counts.sum(dtype=jnp.int32)
+
 
 class Switch(NamedTuple):
     """f's next switch in time, after `passed` others. Its `time` is infinite if there is none.

@@ -37,6 +37,10 @@ class Row(NamedTuple):
     cells: list[str]
     comment: bool = False
 
+    def cell(self, i: int) -> str:
+        """A row may end before its last columns."""
+        return self.cells[i] if i < len(self.cells) else ""
+
 
 class Header(NamedTuple):
     """A candidate. Of two, the one with the greater `merit` is taken."""
@@ -50,8 +54,8 @@ class Header(NamedTuple):
         return self.merit[1]
 
 
-def _meanings(row: Row, parameters: Collection[str]) -> list[str]:
-    found = (meaning_of(without_unit(cell, parameters), parameters) for cell in row.cells)
+def _meanings(cells: list[str], parameters: Collection[str]) -> list[str]:
+    found = (meaning_of(without_unit(cell, parameters), parameters) for cell in cells)
     return list(filter(None, found))
 
 
@@ -77,7 +81,7 @@ def find_header(rows: Iterable[Row], parameters: Collection[str], spaced: bool) 
             # As numpy.savetxt writes it. Between spaces, the mark is a cell of its own.
             first = row.cells[0].lstrip("#").strip()
             row = Row(row.number, ([first] if first or not spaced else []) + row.cells[1:])
-        known = len(_meanings(row, parameters))
+        known = len(_meanings(row.cells, parameters))
         above_numbers = below is not None and _numbers_in(below) > 0
         if known or (above_numbers and not _numbers_in(row)):
             merit = (plain and known > 0 and not _numbers_in(row), known, above_numbers)
@@ -92,7 +96,7 @@ def check_above(rows: Sequence[Row], header: Row, parameters: Collection[str]) -
         names = [match[1] for cell in row.cells if (match := _SETTING.match(cell))]
         if row.number <= last_numbers:
             names += [cell.rstrip("=: ") for cell in row.cells]
-        if known := [m for m in _meanings(Row(0, names), parameters) if m != LABEL]:
+        if known := [m for m in _meanings(names, parameters) if m != LABEL]:
             raise ValueError(
                 f"row {row.number} holds the known name {known[0]!r}, but stands above the header "
                 f"in row {header.number}, so it would be lost. Keep one table in the file, and "
@@ -102,7 +106,7 @@ def check_above(rows: Sequence[Row], header: Row, parameters: Collection[str]) -
 
 def check_one_table(row: Row, header: Row, parameters: Collection[str]) -> None:
     """Refuse a second header, or a setting, among the cases."""
-    if known := [m for m in _meanings(row, parameters) if m != LABEL]:
+    if known := [m for m in _meanings(row.cells, parameters) if m != LABEL]:
         raise ValueError(
             f"row {row.number} holds the known name {known[0]!r}, like the header in row "
             f"{header.number}. Keep one table in the file, with one header."

@@ -61,7 +61,7 @@ def _cases(path: str, sheet: Sheet, parameters: Collection[str]) -> list[Row]:
 
 
 def _cells(rows: list[Row], i: int) -> list[str]:
-    return [row.cells[i] if i < len(row.cells) else "" for row in rows]
+    return [row.cell(i) for row in rows]
 
 
 def _is_index(heading: str, cells: list[str]) -> bool:
@@ -156,7 +156,7 @@ def columns_of(
     for r, row in enumerate(rows):
         for c, i in enumerate(numeric):
             try:
-                values[c, r] = number(row.cells[i] if i < len(row.cells) else "", mark)
+                values[c, r] = number(row.cell(i), mark)
             except ValueError as error:
                 place = f"row {row.number}, column {i + 1} ({numeric[i]})"
                 known = meaning_of(numeric[i], parameters)

@@ -157,10 +157,6 @@ class _Backward:
         system, each = self.system, self.system.lanes.map
         piece = each(self._piece)(self.problem, run, after)
 
-        def with_more(total: _OfRecords, of_piece: Piece, inputs: Problem[Any]) -> _OfRecords:
-            inputs = added(total.inputs, inputs) if system.plan.save_fn else total.inputs
-            return total._replace(piece=added(total.piece, of_piece), inputs=inputs)
-
         def pull_time(cursor: Cursor, due: Array, total: _OfRecords) -> _OfRecords:
             inputs, (of_piece, of_time) = self.pull(
                 lambda problem, x, _: sample_at(system, problem, *x),
@@ -171,7 +167,8 @@ class _Backward:
             )
             if total.saves is not None:
                 total = total._replace(saves=each(store)(total.saves, cursor.slot, due, of_time))
-            return with_more(total, of_piece, inputs)
+            inputs = added(total.inputs, inputs) if system.plan.save_fn else total.inputs
+            return total._replace(piece=added(total.piece, of_piece), inputs=inputs)
 
         total = _OfRecords(zeros_like(piece), later.inputs, later.saves)
         return fold_saves(system, self.problem, run, after, pull_time, total)[1]

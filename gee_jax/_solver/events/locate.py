@@ -150,7 +150,9 @@ class _Located(NamedTuple):
 
 def _located(
     system: System, problem: Problem[Any], piece: Piece, root: Root, spoilt: Array
-) -> _Located:
+) -> tuple[Array, Sample, _Located]:
+    """The root's time and state, and how its function passes it."""
+
     def along_piece(fraction: Array) -> tuple[Array, Arrays]:
         state = system.plan.stepper.interpolate(piece, fraction)
         leader = select(root.at_edge & root.companion_first, added(*state), state.ys)
@@ -169,7 +171,9 @@ def _located(
         fraction = with_derivative_of(
             fraction, fraction - (value - lax.stop_gradient(value)) / rate
         )
-    return at(_spoilt_derivative(fraction, spoilt))
+    found = at(_spoilt_derivative(fraction, spoilt))
+    time = time_at(piece, found.fraction)
+    return time, system.plan.stepper.interpolate(piece, found.fraction), found
 
 
 def _onto(system: System, found: _Located, level: Array | float) -> Arrays:
@@ -192,12 +196,8 @@ def locate(
     system: System, problem: Problem[Any], piece: Piece, root: Root
 ) -> tuple[Array, Sample, Crossing]:
     """The event's time and state, differentiable as the root of its function, and their errors."""
-    found = _located(
+    time, state, found = _located(
         system, problem, piece, root, _touches(system, *lax.stop_gradient((problem, piece, root)))
-    )
-    time, state = (
-        time_at(piece, found.fraction),
-        system.plan.stepper.interpolate(piece, found.fraction),
     )
     # The fraction has a last bit, and y may have finer ones. A restart from y must be on the event.
     state = state._replace(ys=added(state.ys, _onto(system, found, 0.0)))
@@ -217,14 +217,8 @@ def cross(
     y is put just past zero, so that a reset can tell from it which function has crossed. ε takes
     that back, and the rounding of the time too, since such errors add up over many crossings.
     """
-    found, length = (
-        _located(system, problem, piece, root, jnp.array(False)),
-        piece.end - piece.start,
-    )
-    time, state = (
-        time_at(piece, found.fraction),
-        system.plan.stepper.interpolate(piece, found.fraction),
-    )
+    time, state, found = _located(system, problem, piece, root, jnp.array(False))
+    length = piece.end - piece.start
     band = look_up(rounding_band(system, *lax.stop_gradient((problem, time, state.ys))), root.event)
     past = jnp.sign(found.rate) * _PAST_SHARE * band + system.plan.resolution * found.rate
     move = _onto(system, found, jnp.where(root.forced, 0, past))
@@ -255,7 +249,7 @@ def _touches(system: System, problem: Problem[Any], piece: Piece, root: Root) ->
     own, companions = (rise[root.event] for _, rise in _gaps_and_rises(system, problem, piece))
     first = system.gaps(problem, jnp.zeros_like(piece.end), system.split(problem.y0))[root.event]
     slow = abs(own) * piece.end < _TOUCHING * abs(first) * (piece.end - piece.start)
-    slow &= ~look_up(jnp.asarray(system.plan.for_each_gap("steady")), root.event)
+    slow &= ~system.plan.for_gap("steady", root.event)
     return (
         root.happened
         & ~root.forced

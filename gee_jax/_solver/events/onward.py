@@ -44,8 +44,8 @@ def cross(
     """y + ε crosses later than y by the time's error. After a reset, it is that much behind."""
     time, state, shift, errors = locate.cross(system, problem, piece, root)
     there = interval._replace(start=time, size=0 * time)
-    owner = look_up(jnp.asarray(system.plan.owners), root.event)
-    is_reset = look_up(jnp.asarray(system.plan.for_each_gap("resets")), root.event)
+    owner = system.plan.owner(root.event)
+    is_reset = system.plan.for_gap("resets", root.event)
     record = Crossed(
         time,
         root.event.astype(time.dtype),
@@ -91,7 +91,7 @@ def rearmed(
     leaving = jnp.where(stays & (rates != 0), band / abs(rates), 0)
     quiet = time + _PILED_ROUNDINGS * (jnp.finfo(time.dtype).eps * time + leaving)
     doubt = _doubt(system, problem, root, tally, onward)
-    counted = np.arange(len(plan.triggers)) == look_up(jnp.asarray(plan.owners), root.event)
+    counted = np.arange(len(plan.triggers)) == plan.owner(root.event)
     return lookout, Tally(
         tally.counts + counted.astype(jnp.int32),
         jnp.where(own & ~root.forced, quiet, tally.quiet_until),
@@ -104,17 +104,15 @@ def _doubt(
 ) -> Array:
     """A crossing's error in time over its distance from t1; a reset's, from any output."""
     assert system.plan.event is not None
-    time, resets = onward.record.time, jnp.asarray(system.plan.for_each_gap("resets"))
+    time, resets = onward.record.time, system.plan.for_gap("resets", root.event)
     distance = problem.span - time
     for table in (problem.saves, problem.impulses and problem.impulses.times):
         if table is not None:
             place = count_up_to(table, time)
             for slot in (jnp.maximum(place - 1, 0), place):
-                near = jnp.where(
-                    look_up(resets, root.event), abs(look_up(table, slot) - time), jnp.inf
-                )
+                near = jnp.where(resets, abs(look_up(table, slot) - time), jnp.inf)
                 distance = jnp.minimum(distance, near)
-    count = tally.counts.sum().astype(time.dtype)
+    count = tally.total.astype(time.dtype)
     noise = _TIME_ROUNDINGS * system.plan.resolution * time * jnp.sqrt(count + 1)
     # The root of a function of t alone is exact.
     y = system.split(onward.record.crossing.state.ys)

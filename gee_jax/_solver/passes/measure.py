@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays, largest, look_up, select
+from gee_jax._solver.arrays import Array, Arrays, largest, select
 from gee_jax._solver.controllers.tolerance import Tolerance
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.problem import Problem
@@ -67,15 +67,15 @@ def measure(plan: Plan, problem: Problem[Tolerance], before: Outputs, after: Out
         at_event = _measure_event(
             state, (before.end.time, before.end.crossing), (end.time, end.crossing)
         )
-        happened, steady = after.report.event >= 0, plan.for_each_gap("steady")
-        if steady.any():
+        happened = after.report.event >= 0
+        if plan.for_each_gap("steady").any():
             # At rest, when y gets there is no matter.
             at_rest = (
                 state.error(end.crossing.state),
                 state.discrepancy(before.end.crossing.state, end.crossing.state),
             )
             at_event = select(
-                look_up(jnp.asarray(steady), after.report.event), Measures(*at_rest), at_event
+                plan.for_gap("steady", after.report.event), Measures(*at_rest), at_event
             )
         errors.append(jnp.where(happened, at_event.error, 0))
         discrepancy = jnp.where(happened, at_event.discrepancy, discrepancy)

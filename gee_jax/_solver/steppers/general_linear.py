@@ -1,7 +1,7 @@
 """The explicit general linear step, in y-ε form, and its interpolant."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -195,9 +195,12 @@ class _Slopes:
     def copy(self) -> "_Slopes":
         return _Slopes(self.first, dict(self.differences))
 
+    def _on_differences(self, weights: np.ndarray) -> list[tuple[float, Arrays]]:
+        return [(weights[i], k) for i, k in self.differences.items() if weights[i]]
+
     def terms(self, weights: np.ndarray) -> list[tuple[float, Arrays]]:
         """Σ weights[i]·kᵢ as weights on the first slope and the differences, but for zeros."""
-        terms = [(weights[i], k) for i, k in self.differences.items() if weights[i]]
+        terms = self._on_differences(weights)
         # Large weights that should sum to 1 miss it by many roundings, like a clock that is off.
         total, whole = weights.sum(), np.round(weights.sum())
         total = whole if abs(total - whole) <= _ROUNDING * np.abs(weights).sum() else total
@@ -205,8 +208,7 @@ class _Slopes:
 
     def rise(self, weights: np.ndarray) -> Arrays:
         """Σ weights[i]·kᵢ less the first slope, for weights that sum to 1."""
-        factors, slopes = zip(*((weights[i], k) for i, k in self.differences.items() if weights[i]))
-        return [reduce(lax.add, map(_weighted, factors, parts)) for parts in zip(*slopes)]
+        return list(_sums(self._on_differences(weights)))
 
     def combine(self, weights: np.ndarray, dt: Array) -> Arrays:
         """dt·Σ weights[i]·kᵢ. The one large term comes last, to be rounded once."""
@@ -218,8 +220,12 @@ def _summed(terms: Sequence[tuple[float, Arrays]], dt: Array) -> Arrays:
     if len(terms) == 1:
         factor = _weighted(terms[0][0], dt)
         return [scaled(factor, part) for part in terms[0][1]]
+    return [scaled(dt, part) for part in _sums(terms)]
+
+
+def _sums(terms: Sequence[tuple[float, Arrays]]) -> Iterator[Array]:
     weights, slopes = zip(*terms)
-    return [scaled(dt, reduce(lax.add, map(_weighted, weights, parts))) for parts in zip(*slopes)]
+    return (reduce(lax.add, map(_weighted, weights, parts)) for parts in zip(*slopes))
 
 
 class _Stages:
