@@ -1,0 +1,1 @@
+"""Shows whether a change to the solver has changed any result."""
