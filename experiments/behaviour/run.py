@@ -58,7 +58,9 @@ def compare(before: Path, after: Path) -> bool:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where to record")
-    parser.add_argument("--against", type=Path, help="an earlier record: compare, and solve nothing")
+    parser.add_argument(
+        "--against", type=Path, help="an earlier record: compare, and solve nothing"
+    )
     parser.add_argument("--backends", nargs="+", default=["kernel", "xla"])
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES, metavar="CASE")
     options = parser.parse_args()

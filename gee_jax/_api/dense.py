@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from gee_jax._api.times import Span, Times, as_times, resolution_of
-from gee_jax._solver.arrays import with_derivative_of
-from gee_jax._solver.output import fraction_of
-from gee_jax._solver.results import Piece, Sample
+from gee_jax._arrays import with_derivative_of
+from gee_jax._solver.core.state import Piece, Sample
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +28,7 @@ class DenseOutput:
     interpolate: Callable[[Piece, jax.Array], Sample] = dataclasses.field(metadata={"static": True})
 
     def at(self, t: Any) -> tuple[jax.Array, Any, Any]:
-        """The times, y and ε."""
+        """The given times as an array, and y and ε at those times."""
         evaluate = _evaluate
         for _ in range(self.reached.ndim):
             evaluate = jax.vmap(evaluate, (0, None, None))  # type: ignore[assignment]
@@ -49,7 +48,7 @@ def _evaluate(dense: DenseOutput, t: Times, resolution: float) -> tuple[jax.Arra
 
     def sample_at(step: jax.Array, elapsed: jax.Array, inside: jax.Array) -> Sample:
         piece = jax.tree.map(lambda a: a[step], dense.pieces)
-        sample = dense.interpolate(piece, fraction_of(piece, elapsed))
+        sample = dense.interpolate(piece, piece.fraction_at(elapsed))
         return jax.tree.map(lambda a: jnp.where(inside, a, jnp.nan), sample)
 
     samples = jax.vmap(sample_at)(steps, elapsed, inside)

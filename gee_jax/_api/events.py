@@ -49,7 +49,7 @@ class Event:
 
     @property
     def last(self) -> int:
-        """The crossing that ends the solve, or 0 for none."""
+        """The number of the crossing that ends the solve, or 0 if none does."""
         return int(self.reset is None if self.terminal is None else self.terminal)
 
 
@@ -78,9 +78,9 @@ class SteadyState:
             )
 
     def as_event(self, f: Any) -> Event:
-        """For this right-hand side."""
+        """The `Event` that occurs when a solution of this f comes to rest."""
 
-        def unrest(t: Any, y: Any, args: Any) -> Any:
+        def excess_motion(t: Any, y: Any, args: Any) -> Any:
             pairs = zip(jax.tree.leaves(conform_slope(f(t, y, args), y)), jax.tree.leaves(y))
             shares = [
                 abs(k) / (self.atol + self.rtol * abs(x) + jnp.finfo(x.dtype).tiny ** 0.25)
@@ -88,7 +88,7 @@ class SteadyState:
             ]
             return sum((share**2).sum().astype(t.dtype) for share in shares) - 1
 
-        return Event(unrest, -1)
+        return Event(excess_motion, -1)
 
 
 @pytree("function")

@@ -24,7 +24,7 @@ def _refuse_export(context: Any, x: Any) -> list[Any]:
     return [x]
 
 
-# The identity, but for a clearer error than JAX's own.
+# This primitive is the identity. It exists to give `jax.export` a clearer error than JAX's own.
 _unexportable = Primitive("gee_throw")
 _unexportable.def_impl(lambda x: x)
 _unexportable.def_abstract_eval(lambda x: x)
@@ -32,7 +32,7 @@ mlir.register_lowering(_unexportable, _refuse_export)
 batching.defvectorized(_unexportable)
 
 
-def _complaint(status: Status) -> str | None:
+def _failure_message(status: Status) -> str | None:
     failed = ~succeeded(np.asarray(status.code))
     if not failed.any():
         return None
@@ -49,13 +49,13 @@ def raise_if_failed(solution: Solution) -> Solution:
     """Raise `SolveError` now, or when the compiled program gets there."""
     status = on_host(solution.status)
     if status is not None:
-        if complaint := _complaint(status):
-            raise SolveError(complaint)
+        if message := _failure_message(status):
+            raise SolveError(message)
         return solution
 
     def check(status: Status) -> np.ndarray:
-        if complaint := _complaint(jax.tree.map(np.asarray, status)):
-            raise SolveError(complaint)
+        if message := _failure_message(jax.tree.map(np.asarray, status)):
+            raise SolveError(message)
         return np.zeros(np.shape(status.code), bool)
 
     @jax.custom_batching.custom_vmap
@@ -89,8 +89,8 @@ def raise_if_failed(solution: Solution) -> Solution:
 def warn_if_failed(solution: Solution) -> None:
     """Warn with the number of failed trajectories, if it is known yet."""
     status = on_host(solution.status)
-    if status is not None and (complaint := _complaint(status)):
-        warnings.warn(complaint, SolveWarning, stacklevel=3)
+    if status is not None and (message := _failure_message(status)):
+        warnings.warn(message, SolveWarning, stacklevel=3)
 
 
 def without_padding(solution: Solution) -> Solution:

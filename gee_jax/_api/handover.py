@@ -1,6 +1,6 @@
-"""`method="auto"`: an explicit solve, and a stiff one for the trajectories that it gives up.
+"""`method="auto"`: an explicit solve, and a stiff one for the trajectories that look stiff.
 
-Where the first's status is known, as in an eager call, the second is traced only if it is needed.
+In an eager call the explicit solve's status is known, so the stiff one is traced only if needed.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from gee_jax._status import Code
 
 
 def with_handover(request: Request, run: Callable[[Request], Solution]) -> Solution:
-    """`run(request)`, and then its fallback where that is called for."""
+    """Run a request, and then run its stiff fallback on the trajectories that need it."""
     first = run(request)
     if request.fallback is None:
         return first
@@ -41,10 +41,10 @@ def with_handover(request: Request, run: Callable[[Request], Solution]) -> Solut
 
 
 def _merged(stiff: Any, first: Solution, second: Solution) -> Solution:
-    """Results too large for a device stay on the host."""
+    """Take each trajectory from the solve that finished it. Results on the host stay there."""
     xp = jnp if isinstance(first.ts, jax.Array) else np
     if first.dense and second.dense:
-        dense = _alike(xp, first.dense, second.dense)
+        dense = _in_one_form(xp, first.dense, second.dense)
         first, second = (dataclasses.replace(s, dense=d) for s, d in zip((first, second), dense))
 
     def chosen(a: Any, b: Any) -> Any:
@@ -61,8 +61,8 @@ def _merged(stiff: Any, first: Solution, second: Solution) -> Solution:
 _merged_on_device = jax.jit(_merged)
 
 
-def _alike(xp: Any, explicit: DenseOutput, stiff: DenseOutput) -> list[DenseOutput]:
-    """Both in the stiff one's form, where the coefficients that either lacks are zero."""
+def _in_one_form(xp: Any, explicit: DenseOutput, stiff: DenseOutput) -> list[DenseOutput]:
+    """Both interpolants in the stiff method's form, with zeros for the coefficients they lack."""
     assert isinstance(stiff.interpolate, WithCurvedError)
     zero = [list(map(xp.zeros_like, stiff.pieces.coefficients[0]))]
     lists = [

@@ -6,29 +6,32 @@ import jax
 import jax.numpy as jnp
 
 from gee_jax._api.request import Spec
-from gee_jax._api.times import Span, resolution_of, step_count
+from gee_jax._api.times import Span, Times, resolution_of, step_count
 from gee_jax._api.values import ImpulseTimes, Values
-from gee_jax._solver.arrays import Array, first_code, with_derivative_of
+from gee_jax._arrays import Array, first_code, with_derivative_of
 from gee_jax._solver.controllers.fixed import Spacing
-from gee_jax._solver.controllers.tolerance import Stops, Tolerance
+from gee_jax._solver.core.problem import ImpulseSchedule, Problem, Stops, endless_span
+from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.plan import Plan
-from gee_jax._solver.problem import Problem, Schedule, endless_span
 from gee_jax._status import Code
 
 
 def problem_of(spec: Spec, values: Values) -> Problem[Any]:
-    """Runs under `jit` and `vmap`."""
-    plan, span, dtype = spec.plan, values.span, spec.plan.time_dtype
+    """Build the problem from traced values, under `jit` and `vmap`."""
+    plan, span, dtype = spec.plan, values.span, spec.plan.model.time_dtype
     length = span.length.astype(dtype)
-    if any(trigger.terminal for trigger in plan.triggers):
+    if plan.model.events and plan.model.events.can_end_solve:
         length = jnp.where(jnp.isinf(span.t1.value) & (length > 0), endless_span(dtype), length)
         length = jnp.where(jnp.isfinite(span.t0.value), length, jnp.nan)
     control: Spacing | Tolerance
     if "rtol" in values.control:
-        control, valid = _tolerance(plan, span, values.control)
+        control, valid = _tolerance(plan, values.control)
         too_many = jnp.array(False)
     else:
         control, valid, too_many = _spacing(spec, span, values.control)
+    stops = _stops(span, values.control["stops"], dtype) if "stops" in values.control else None
+    if stops:
+        valid &= ~jnp.isnan(stops.times).any()
     misplaced, saves = jnp.array(False), None
     if values.save_at is not None:
         # NaN pads the end of a row.
@@ -36,9 +39,9 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
         misplaced = (span.misplaced(values.save_at, spec.resolution) & ~padding).any()
         saves = jnp.where(padding, 0, span.elapsed(values.save_at)).astype(dtype)
         saves = jnp.where(padding, jnp.inf, with_derivative_of(jnp.clip(saves, 0, length), saves))
-    elif plan.save_times:
-        probes = jnp.linspace(0, 1, plan.save_times + 2, dtype=dtype)[1:-1]
-        saves = jax.lax.stop_gradient(length) * probes
+    elif plan.saving.times:
+        fractions = jnp.linspace(0, 1, plan.saving.times + 2, dtype=dtype)[1:-1]
+        saves = jax.lax.stop_gradient(length) * fractions
     fault = first_code(
         (values.wanted is not None and ~values.wanted, Code.STIFF),
         (~jnp.isfinite(length), Code.BAD_SPAN),
@@ -50,7 +53,8 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
 
     def as_state(leaves: Any) -> list[Array]:
         return [
-            jnp.broadcast_to(jnp.asarray(x, s.dtype), s.shape) for x, s in zip(leaves, plan.state)
+            jnp.broadcast_to(jnp.asarray(x, s.dtype), s.shape)
+            for x, s in zip(leaves, plan.model.state)
         ]
 
     return Problem(
@@ -60,18 +64,19 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
         span=length,
         direction=span.direction.astype(dtype),
         y0=as_state(values.y0),
-        error0=as_state(values.error0 or [0] * len(plan.state)),
+        error0=as_state(values.error0 or [0] * len(plan.model.state)),
         params=values.params,
         control=control,
-        saves=saves,
-        effort=None if values.wanted is None else values.wanted.astype(jnp.int32),
+        save_times=saves,
+        expected_attempts=None if values.wanted is None else values.wanted.astype(jnp.int32),
         mass=values.mass,
         impulses=values.impulses and _schedule(spec, span, length, values.impulses),
+        stops=stops,
     )
 
 
-def _schedule(spec: Spec, span: Span, length: Array, given: ImpulseTimes) -> Schedule:
-    """Times that miss an end of the span only by rounding are moved onto it."""
+def _schedule(spec: Spec, span: Span, length: Array, given: ImpulseTimes) -> ImpulseSchedule:
+    """Sort the impulses' times. One that misses an end of the span by rounding moves onto it."""
     times, slack = given.in_order or given.to_sort, span.slack(spec.resolution)
     assert times is not None
     elapsed = span.elapsed(times).astype(length.dtype)
@@ -80,13 +85,14 @@ def _schedule(spec: Spec, span: Span, length: Array, given: ImpulseTimes) -> Sch
     moved = with_derivative_of(moved, jnp.where(inside, elapsed, 0))
     elapsed = jnp.where(inside, moved, jnp.where(elapsed < 0, -1, jnp.inf))
     if given.in_order:
-        return Schedule(elapsed, None)
+        return ImpulseSchedule(elapsed, None)
     order = jnp.argsort(elapsed, stable=True).astype(jnp.int32)
-    return Schedule(elapsed[order], order)
+    return ImpulseSchedule(elapsed[order], order)
 
 
 def _spacing(spec: Spec, span: Span, given: dict[str, Any]) -> tuple[Spacing, Any, Any]:
-    plan, dtype, length = spec.plan, spec.plan.time_dtype, span.length
+    """The settings of fixed steps, whether they are valid, and whether the steps are too many."""
+    plan, dtype, length = spec.plan, spec.plan.model.time_dtype, span.length
     if "ts" in given:
         ts, eps = given["ts"], spec.resolution
         valid = ~(span.misplaced(ts, eps).any() | span.misses_ends(ts, eps))
@@ -108,22 +114,26 @@ def _spacing(spec: Spec, span: Span, given: dict[str, Any]) -> tuple[Spacing, An
         last = jnp.where(ends, length, dt) - jnp.where(ends, count - 1, 0) * dt
     too_many = (
         (count > plan.max_steps)
-        & (plan.max_steps > plan.slots or count > 10**8)
+        & (plan.max_steps > plan.saving.slots or count > 10**8)
         & jnp.isfinite(length)
     )
     count = jnp.where(length > 0, jnp.minimum(count, 2_100_000_000), 1).astype(jnp.int32)
     return Spacing(count, dt.astype(dtype), last.astype(dtype)), valid, too_many
 
 
-def _tolerance(plan: Plan, span: Span, given: dict[str, Any]) -> tuple[Tolerance, Any]:
-    dtype = plan.time_dtype
+def _tolerance(plan: Plan, given: dict[str, Any]) -> tuple[Tolerance, Any]:
+    """The settings of adaptive steps, and whether they are valid."""
+    dtype = plan.model.time_dtype
     numbers = jax.lax.stop_gradient({name: x for name, x in given.items() if name != "stops"})
 
     def per_leaf(name: str) -> list[Array]:
         arrays = [
-            jnp.asarray(x, jnp.finfo(s.dtype).dtype) for x, s in zip(numbers[name], plan.state)
+            jnp.asarray(x, jnp.finfo(s.dtype).dtype)
+            for x, s in zip(numbers[name], plan.model.state)
         ]
-        return [jnp.broadcast_to(x, s.shape) if x.ndim else x for x, s in zip(arrays, plan.state)]
+        return [
+            jnp.broadcast_to(x, s.shape) if x.ndim else x for x, s in zip(arrays, plan.model.state)
+        ]
 
     rtols, atols = per_leaf("rtol"), per_leaf("atol")
     dt0, dt_min, dt_max = (
@@ -134,13 +144,13 @@ def _tolerance(plan: Plan, span: Span, given: dict[str, Any]) -> tuple[Tolerance
     valid = (dt_min >= 0) & (dt_min <= dt_max) & (dt_max > 0) & (True if dt0 is None else dt0 > 0)
     for rtol, atol in zip(rtols, atols):
         valid &= ((rtol >= 0) & (atol >= 0) & (rtol + atol > 0) & (rtol + atol < jnp.inf)).all()
-    stops = None
-    if "stops" in given:
-        times = span.elapsed(given["stops"]).astype(dtype)
-        order = jnp.argsort(times)
-        far = span.direction.astype(dtype) * jnp.full(1, jnp.inf, dtype)
-        true_times = jnp.concatenate([-far, given["stops"].value.astype(dtype)[order], far])
-        stops = Stops(times[order], jax.lax.stop_gradient(true_times))
-        valid &= ~jnp.isnan(times).any()
     one = jnp.ones((), dtype)
-    return Tolerance(rtols, atols, dt0, dt_min, dt_max, one, one, stops), valid
+    return Tolerance(rtols, atols, dt0, dt_min, dt_max, one, one), valid
+
+
+def _stops(span: Span, given: Times, dtype: Any) -> Stops:
+    times = span.elapsed(given).astype(dtype)
+    order = jnp.argsort(times)
+    far = span.direction.astype(dtype) * jnp.full(1, jnp.inf, dtype)
+    true_times = jnp.concatenate([-far, given.value.astype(dtype)[order], far])
+    return Stops(times[order], jax.lax.stop_gradient(true_times))

@@ -8,12 +8,9 @@ import numpy as np
 
 from gee_jax._api.options import Adaptive, Grid
 from gee_jax._api.times import on_host, resolution_of, step_count
-from gee_jax._api.values import (
-    Values,
-    time_count,
-)
+from gee_jax._api.values import Values, time_count
+from gee_jax._arrays import bytes_of
 from gee_jax._methods.numbers import whole_number
-from gee_jax._solver.arrays import bytes_of
 from gee_jax._solver.plan import Plan
 
 ADAPTIVE_MAX_STEPS = 100_000
@@ -21,8 +18,8 @@ FIXED_MAX_STEPS = 100_000_000
 # Recording each step allocates max_steps slots, so the default shrinks to fit this much memory.
 _RECORD_BYTES = 1 << 22
 _FEWEST_SLOTS = 4096
-# By default, each impulse or crossing gets this many adaptive steps besides.
-_STEPS_A_JUMP = 8
+# By default, each impulse or crossing gets this many further adaptive steps.
+_STEPS_PER_JUMP = 8
 
 
 def with_limits(
@@ -36,25 +33,24 @@ def with_limits(
         count = steps.n
     limit = count or (ADAPTIVE_MAX_STEPS if isinstance(steps, Adaptive) else FIXED_MAX_STEPS)
     # Each jump may split a step, and the last may need a step after it.
-    jumps = (
-        bool(plan.crossings or plan.impulse or plan.fires_at_rest)
-        + plan.crossings
-        + _impulse_count(values, axes)
-    )
-    limit += jumps * (_STEPS_A_JUMP if isinstance(steps, Adaptive) else 1)
+    jumps = plan.model.max_crossings + _impulse_count(values, axes)
+    jumps += bool(jumps or plan.model.has_pending_events)
+    limit += jumps * (_STEPS_PER_JUMP if isinstance(steps, Adaptive) else 1)
     if max_steps is not None:
         limit = whole_number(max_steps, "max_steps", 1, 2 * 10**9)
-    plan = dataclasses.replace(plan, count=None if plan.jumps else count, max_steps=limit)
-    if not (plan.save_steps or plan.dense):
+    plan = dataclasses.replace(
+        plan, step_count=None if plan.model.has_jumps else count, max_steps=limit
+    )
+    if not (plan.saving.steps or plan.saving.dense):
         return plan
     slots = count or _most_fixed_steps(values, resolution)
     slots = slots and slots + jumps
     if slots is None and max_steps is None:
-        copies = 6 + plan.stepper.coefficient_count if plan.dense else 2
-        fitting = _RECORD_BYTES // (copies * bytes_of(plan.state))
-        slots = min(ADAPTIVE_MAX_STEPS, max(fitting, _FEWEST_SLOTS)) + _STEPS_A_JUMP * jumps
+        copies = 6 + plan.stepper.info.coefficient_count if plan.saving.dense else 2
+        fitting = _RECORD_BYTES // (copies * bytes_of(plan.model.state))
+        slots = min(ADAPTIVE_MAX_STEPS, max(fitting, _FEWEST_SLOTS)) + _STEPS_PER_JUMP * jumps
     slots = min(slots or limit, limit)
-    return dataclasses.replace(plan, slots=slots, max_steps=slots)
+    return dataclasses.replace(plan, saving=plan.saving._replace(slots=slots), max_steps=slots)
 
 
 def _impulse_count(values: Values, axes: Values) -> int:
@@ -63,6 +59,7 @@ def _impulse_count(values: Values, axes: Values) -> int:
 
 
 def _most_fixed_steps(values: Values, resolution: float) -> int | None:
+    """The most fixed steps that any trajectory takes, if that is known before the solve."""
     known = on_host((values.span, values.control.get("dt"), values.control.get("n")))
     if known is None or "rtol" in values.control:
         return None

@@ -10,18 +10,18 @@ import numpy as np
 from gee_jax._api.axes import leaf_axes
 from gee_jax._api.state import as_array
 from gee_jax._api.times import on_host
-from gee_jax._solver.arrays import Shape
-from gee_jax._solver.plan import time_dtype
-from gee_jax._solver.problem import Mass
+from gee_jax._arrays import Shape
+from gee_jax._solver.core.model import time_dtype
+from gee_jax._solver.core.problem import Mass
 
 
 def complex_entries(state: Sequence[Shape]) -> np.ndarray:
-    """The places of y's complex entries."""
+    """The positions of the complex entries in the flattened y."""
     return np.flatnonzero(np.concatenate([np.full(x.size, x.dtype.kind == "c") for x in state]))
 
 
 def read_mass(given: Any, axis: Any, state: Sequence[Shape]) -> tuple[Mass | None, Mass | None]:
-    """The matrix and its batch axes. One that is known is prepared here, so that its zeros show."""
+    """The mass matrix and its batch axes. A known matrix stays on the host, so its zeros show."""
     if given is None:
         return None, None
     matrix, size = as_array(given), sum(leaf.size for leaf in state)
@@ -44,7 +44,7 @@ def read_mass(given: Any, axis: Any, state: Sequence[Shape]) -> tuple[Mass | Non
 
 
 def _as_real(xp: Any, matrix: Any, state: Sequence[Shape]) -> Any:
-    """Over the real parts of y, and then the imaginary ones."""
+    """The real matrix that acts on the real parts of y, followed by the imaginary parts."""
     places, real, imaginary = complex_entries(state), xp.real(matrix), xp.imag(matrix)
     if len(places):
         top = xp.concatenate([real, -imaginary[..., places]], axis=-1)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import jax
 
-from gee_jax._solver.arrays import bytes_of
+from gee_jax._arrays import bytes_of
+from gee_jax._solver.output.results import output_shapes
 from gee_jax._solver.plan import Plan
-from gee_jax._solver.results import output_shapes
 
 
 @cache
@@ -44,9 +44,10 @@ def check_fits(plan: Plan, size: int, available: float) -> None:
     """Raise `MemoryError` if the results of `size` trajectories exceed what is available."""
     needed = size * trajectory_bytes(plan)
     if needed > available:
+        saved = max(plan.saving.times + plan.saving.slots, 1)
         raise MemoryError(
             f"the output needs {needed / 1e9:,.1f} GB ({size:,} trajectories × "
-            f"{max(plan.save_times + plan.slots, 1):,} saved times), and {available / 1e9:,.1f} GB "
+            f"{saved:,} saved times), and {available / 1e9:,.1f} GB "
             "is all the memory there is. Give save_at fewer times, lower max_steps if steps are "
             "saved and max_crossings if events go on, keep less of each state with save_fn, or "
             "solve the batch in parts."

@@ -10,13 +10,19 @@ from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
 from gee_jax._api.tracing import Arguments, Traced, shape_of, trace
 from gee_jax._pytrees import structure_of
-from gee_jax._solver.plan import time_dtype
+from gee_jax._solver.core.model import time_dtype
 
 
-class Model(NamedTuple):
-    """`structure` and `shapes` describe y, and `saved` is the structure of what is saved.
+class TracedModel(NamedTuple):
+    """The result of tracing a call's functions.
 
-    The first `argument_count` parameters are from args, and the rest are closed over.
+    Attributes:
+        structure, shapes: The pytree structure of y, and the shape and dtype of each leaf.
+        y0, y0_axes: The leaves of y0, and their batch axes.
+        params, param_axes: The arrays that the functions read, and their batch axes.
+        programs: The traced functions, by their names in `Model.programs`.
+        saved: The pytree structure of what is saved.
+        argument_count: How many of `params` come from args. The functions close over the rest.
     """
 
     structure: Any
@@ -32,7 +38,7 @@ class Model(NamedTuple):
 
 def trace_model(
     f: Any, others: dict[str, Any], y0: Any, args: Any, axes: Axes, batched: bool
-) -> Model:
+) -> TracedModel:
     """Trace the functions, under each reading of ambiguous arguments until one works.
 
     A list of numbers is a pytree if f treats it as one, and else an array. Python integers in args
@@ -55,7 +61,9 @@ def trace_model(
     return _traced_model(f, others, *readings[-1], axes)
 
 
-def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes: Axes) -> Model:
+def _traced_model(
+    f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes: Axes
+) -> TracedModel:
     leaves, structure = jax.tree.leaves(y0), structure_of(y0)
     dtypes = state.state_dtypes(leaves)
     y0_axes = leaf_axes("y0", axes.y0, y0)
@@ -71,7 +79,7 @@ def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes
     inputs = (t, structure.unflatten(shapes), list(map(shape_of, params, param_axes)))
     conformers: dict[str, Any] = {
         "f": state.conform_slope,
-        "event": state.conform_gaps,
+        "event": state.conform_event_values,
         "save_fn": state.conform_saved,
         "reset": state.conform_resets,
         "impulse": state.conform_impulse,
@@ -88,7 +96,7 @@ def _traced_model(f: Any, others: dict[str, Any], y0: Any, args: Arguments, axes
             programs[name] = traced.rebuilt.program((*range(len(args.dynamic)), *own))
             params, param_axes = params + traced.closed, param_axes + [None] * len(own)
             saved = traced.structure if name == "save_fn" else saved
-    return Model(
+    return TracedModel(
         structure, shapes, leaves, y0_axes, params, param_axes, programs, saved, len(args.dynamic)
     )
 
@@ -97,7 +105,9 @@ def _with_number(function: Any) -> Any:
     return lambda t, given, args: function(t, given[0], args, given[1])
 
 
-def per_component(name: str, value: Any, axis: Any, model: Model) -> tuple[list[Any], list[Any]]:
+def per_component(
+    name: str, value: Any, axis: Any, model: TracedModel
+) -> tuple[list[Any], list[Any]]:
     """A value and an axis for each leaf of y, checked to broadcast to the leaf."""
     one_for_all = axis is not None and state.is_array(value)
     count = model.structure.num_leaves

@@ -52,7 +52,7 @@ def check_real(name: str, value: Any, wanted: str, holds: Callable[[Any], Any]) 
 
 
 def as_sequence_array(value: Any) -> Any:
-    """A list as one array, and not as a pytree of numbers."""
+    """Turn a list into one array, which JAX would otherwise treat as a pytree of numbers."""
     if not isinstance(value, Sequence) or isinstance(value, str):
         return value
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
@@ -105,7 +105,7 @@ class Grid:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Adaptive:
-    """What `LocalTol` and `GlobalTol` share."""
+    """The fields and checks that `LocalTol` and `GlobalTol` share."""
 
     rtol: Any = 1e-6
     atol: Any = 1e-6

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 
 from gee_jax._api.axes import Axes, batch_size
-from gee_jax._api.happenings import Happenings
+from gee_jax._api.jumps import JumpArguments
 from gee_jax._api.limits import with_limits
 from gee_jax._api.mass import read_mass
-from gee_jax._api.model import Model, trace_model
+from gee_jax._api.model import TracedModel, trace_model
 from gee_jax._api.options import FixedStep, GlobalTol, Grid, LocalTol
 from gee_jax._api.steppers import explicit_stepper, stiff_obstacle, stiff_stepper
 from gee_jax._api.times import Span, Times, resolution_of
@@ -29,13 +29,12 @@ from gee_jax._methods.catalogue import AUTO, DEFAULT_METHOD, STIFF_METHOD, get_m
 from gee_jax._methods.rosenbrock import Rosenbrock
 from gee_jax._solver.controllers.adaptive import Adaptive
 from gee_jax._solver.controllers.fixed import Fixed, OnGrid
-from gee_jax._solver.passes.protocol import SinglePass
-from gee_jax._solver.passes.verified import Verified
-from gee_jax._solver.plan import Plan
-from gee_jax._solver.switches.extraction import in_time
+from gee_jax._solver.core.model import Model
+from gee_jax._solver.plan import Plan, Saving
+from gee_jax._tracing.switches import switches_in_time
 
 # GlobalTol compares its passes at this many times when the user's own times differ between passes.
-_PROBES = 16
+_COMPARED_TIMES = 16
 _CONTROLLERS: dict[type, Any] = {
     FixedStep: Fixed(),
     Grid: OnGrid(),
@@ -49,8 +48,9 @@ class Spec:
     """The static part of a request.
 
     Attributes:
-        state, saved: The structures of y and of what is saved.
-        resolution: That of the coarsest dtype in which the user gave times.
+        plan, backend: What the solver does, and the back end that runs it.
+        state, saved: The pytree structures of y and of what is saved.
+        resolution: The machine epsilon of the coarsest dtype in which the user gave times.
         eager_limit: Whether a fixed-step solve that cannot finish ends before it starts.
         avoids_nan: Whether `jax_debug_nans` is on, so that padding must be infinite instead.
     """
@@ -65,9 +65,13 @@ class Spec:
 
 
 class Request(NamedTuple):
-    """`axes` is like `values`, with the batch axis of each leaf, or None.
+    """A checked call.
 
-    `fallback` makes the spec of the stiff solve behind `method="auto"`.
+    Attributes:
+        spec, values: Its static part, and its traced part.
+        axes: Like `values`, with the batch axis of each leaf, or None for a shared leaf.
+        size: The number of trajectories, or None for a single solve.
+        fallback: Returns the spec of the stiff solve behind `method="auto"`.
     """
 
     spec: Spec
@@ -99,20 +103,18 @@ def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, cal
     batched, axes = axes is not None, axes or Axes()
     span, span_axes = read_span(t_span, axes.t_span)
     call = call._replace(steps=LocalTol() if call.steps is None else call.steps)
-    happenings = Happenings.of(f, call.event, call.impulses)
-    model = trace_model(
-        f, happenings.functions | {"save_fn": call.save_fn}, y0, args, axes, batched
-    )
+    jumps = JumpArguments.of(f, call.event, call.impulses)
+    model = trace_model(f, jumps.functions | {"save_fn": call.save_fn}, y0, args, axes, batched)
     values, all_axes = _read_values(call, axes, model, span, span_axes)
-    impulses, impulse_axes = happenings.times(axes.impulses, span)
+    impulses, impulse_axes = jumps.impulse_times(axes.impulses, span)
     values, all_axes = values._replace(impulses=impulses), all_axes._replace(impulses=impulse_axes)
     size = batch_size(values, all_axes) if batched else None
     times = None if values.save_at is None else call.save_at
-    resolution = resolution_of(t_span, times, getattr(call.steps, "ts", None), happenings.impulses)
-    check_times(values, all_axes, resolution, happenings.can_end)
-    plan = _plan(call, happenings, model, values, all_axes, size)
+    resolution = resolution_of(t_span, times, getattr(call.steps, "ts", None), jumps.impulses)
+    check_times(values, all_axes, resolution, jumps.can_end)
+    plan = _plan(call, jumps, model, values, all_axes, size)
     plan = with_limits(plan, call.steps, values, all_axes, call.max_steps, resolution)
-    if isinstance(call.steps, GlobalTol) and plan.save_fn:
+    if isinstance(call.steps, GlobalTol) and plan.model.save_fn:
         _check_one_tolerance(values.control, all_axes.control)
 
     def spec_of(plan: Plan) -> Spec:
@@ -135,7 +137,7 @@ def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, cal
 
 
 def _read_values(
-    call: Call, axes: Axes, model: Model, span: Span, span_axes: Span
+    call: Call, axes: Axes, model: TracedModel, span: Span, span_axes: Span
 ) -> tuple[Values, Values]:
     control, control_axes = read_control(call.steps, axes.steps, model)
     saves, saves_axes = None, None
@@ -164,50 +166,49 @@ def _read_values(
 
 
 def _plan(
-    call: Call, happenings: Happenings, model: Model, values: Values, axes: Values, size: int | None
+    call: Call,
+    jumps: JumpArguments,
+    traced: TracedModel,
+    values: Values,
+    axes: Values,
+    size: int | None,
 ) -> Plan:
     steps, every_step = call.steps, isinstance(call.save_at, str)
     save_times = 0
     if values.save_at is not None and axes.save_at is not None:
         save_times = time_count(values.save_at, axes.save_at.value)
     elif isinstance(steps, GlobalTol) and (every_step or call.dense):
-        save_times = _PROBES
-    crossings = happenings.slots(call.max_crossings, model.shapes, size)
-    switches = isinstance(steps, LocalTol | GlobalTol) and bool(in_time(model.programs["f"]))
-    stops = "stops" in values.control
-    jumps = bool(
-        crossings
-        or switches
-        or values.impulses
-        or any(happenings.steady)
-        or (stops and values.mass)
+        save_times = _COMPARED_TIMES
+    stops, programs = "stops" in values.control, traced.programs
+    adaptive = isinstance(steps, LocalTol | GlobalTol)
+    model = Model(
+        programs["f"],
+        save_fn=programs.get("save_fn"),
+        events=jumps.traced_events(traced, call.max_crossings, size),
+        impulse=programs.get("impulse"),
+        lands_on_switches=adaptive and bool(switches_in_time(programs["f"])),
+        restarts_at_stops=stops and values.mass is not None,
     )
     auto = isinstance(call.method, str) and call.method == AUTO
     chosen = DEFAULT_METHOD if values.mass is None else STIFF_METHOD
     method = get_method(chosen if auto else call.method)
     stepper: Any
     if isinstance(method, Rosenbrock):
-        stepper, auto = stiff_stepper(method, steps, model, values.mass), False
+        stepper, auto = stiff_stepper(method, steps, traced, values.mass), False
     elif values.mass is not None:
         raise ValueError(
             f'mass is given, but the method {method.name!r} is explicit. Give method="stiff".'
         )
     else:
-        interpolates = bool(save_times or call.dense or happenings.events)
-        stepper = explicit_stepper(method, steps, interpolates, jumps or stops)
+        interpolates = bool(save_times or call.dense or jumps.events)
+        stepper = explicit_stepper(method, steps, interpolates, model.has_jumps or stops)
     return Plan(
+        model,
         stepper,
         _CONTROLLERS[type(steps)],
-        Verified() if isinstance(steps, GlobalTol) else SinglePass(),
-        **model.programs,
-        save_times=save_times,
-        save_steps=every_step,
-        dense=bool(call.dense),
-        triggers=happenings.triggers(model.programs.get("event")),
-        crossings=crossings,
-        jumps=jumps,
-        lands_on_switches=switches,
-        hands_over=auto and stiff_obstacle(model) is None,
+        Saving(times=save_times, steps=every_step, dense=bool(call.dense)),
+        verified=isinstance(steps, GlobalTol),
+        hands_over=auto and stiff_obstacle(traced) is None,
     )
 
 

@@ -89,7 +89,7 @@ def solve(
     solution, plan = with_handover(request, _run), request.spec.plan
     if throw:
         solution = raise_if_failed(solution)
-    return without_padding(solution) if plan.save_steps and not plan.count else solution
+    return without_padding(solution) if plan.saving.steps and not plan.step_count else solution
 
 
 def _run(request: Request) -> Solution:

@@ -27,7 +27,7 @@ def is_number_list(value: Any) -> bool:
 
 
 def as_array(value: Any) -> Any:
-    """An array, left on the host if it is there."""
+    """The value as an array, which stays on the host if the value is there."""
     traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
     return value if isinstance(value, jax.Array) else (jnp if traced else np).asarray(value)
 
@@ -45,11 +45,7 @@ def state_dtypes(leaves: list[Any]) -> list[np.dtype]:
         if not (is_array(leaf) or _is_number(leaf)):
             raise TypeError(f"y0 holds {leaf!r:.60}. Give arrays or numbers, in any pytree.")
     avals = list(map(jax.typeof, leaves))
-    if (
-        not sum(aval.size for aval in avals)
-        and not any(aval.ndim > 1 for aval in avals)
-        and not avals
-    ):
+    if not avals:
         raise ValueError("y0 is empty. Give at least one number.")
     firm = [a.dtype for a in avals if jnp.issubdtype(a.dtype, jnp.inexact) and not a.weak_type]
     for dtype in firm:
@@ -67,7 +63,7 @@ def state_dtypes(leaves: list[Any]) -> list[np.dtype]:
 
 
 def conform_slope(slope: Any, y: Any, name: str = "f") -> Any:
-    """What f returned, if it can stand for y's derivative without loss; or for y, from another."""
+    """Convert a function's result to the structure, shapes and dtypes of y, or raise."""
     structure = structure_of(y)
     try:
         parts = structure.flatten_up_to(slope)
@@ -113,30 +109,30 @@ def _conform_leaf(name: str, part: Any, like: jax.Array, place: str) -> jax.Arra
 
 
 def conform_resets(states: list[Any], y: Any) -> list[Any]:
-    """What the resets returned."""
+    """Check the state that each reset returned."""
     return [conform_slope(state, y, "reset") for state in states]
 
 
 def conform_impulse(state: Any, given: Any) -> Any:
-    """What the impulses' function returned, given y and the impulse's number."""
+    """Check the state that an impulse returned. `given` is y and the impulse's number."""
     return conform_slope(state, given[0], "the function of impulses")
 
 
-def conform_gaps(gaps: list[Any], y: Any) -> list[jax.Array]:
-    """What the event functions returned, if each is real: an array for each."""
-    arrays = [jnp.asarray(gap) for gap in gaps]
-    for gap in arrays:
-        if not gap.size or gap.dtype.kind != "f":
+def conform_event_values(results: list[Any], y: Any) -> list[jax.Array]:
+    """Check that each event returned real numbers, and flatten them."""
+    arrays = [jnp.asarray(values) for values in results]
+    for values in arrays:
+        if not values.size or values.dtype.kind != "f":
             raise TypeError(
-                f"event returned {gap.dtype} of shape {gap.shape}. Return real numbers that "
+                f"event returned {values.dtype} of shape {values.shape}. Return real numbers that "
                 "change sign at the event, such as y[0] - 1 in place of y[0] > 1."
             )
     widest = max((jnp.finfo(a.dtype).dtype for a in jax.tree.leaves(y)), key=lambda d: d.itemsize)
-    return [gap.ravel().astype(widest) for gap in arrays]
+    return [values.ravel().astype(widest) for values in arrays]
 
 
 def conform_saved(saved: Any, y: Any) -> Any:
-    """What `save_fn` returned, if it is made of floats."""
+    """Check that `save_fn` returned floats."""
     saved = jax.tree.map(jnp.asarray, saved)
     dtypes = [leaf.dtype.name for leaf in jax.tree.leaves(saved)]
     if not dtypes or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):

@@ -1,4 +1,4 @@
-"""From `method=` to a stepper."""
+"""Builds the stepper that `method=` asks for."""
 
 from functools import lru_cache
 from typing import Any
@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from gee_jax._api.mass import complex_entries
-from gee_jax._api.model import Model
+from gee_jax._api.model import TracedModel
 from gee_jax._api.times import on_host
 from gee_jax._methods.rosenbrock import Rosenbrock
 from gee_jax._methods.tableau import Tableau
-from gee_jax._solver.linear.dependence import dependence
-from gee_jax._solver.linear.structure import Structure
-from gee_jax._solver.problem import Mass
-from gee_jax._solver.program import Program, is_differentiable
+from gee_jax._solver.core.problem import Mass
 from gee_jax._solver.steppers.general_linear import GeneralLinear
+from gee_jax._solver.steppers.linear.structure import Structure
 from gee_jax._solver.steppers.rosenbrock import RosenbrockPair
+from gee_jax._tracing.program import Program, is_differentiable
+from gee_jax._tracing.sparsity import dependence
 
 # A step factors three dense matrices. At this size that takes a CPU about a third of a second.
 MOST_UNKNOWNS = 2000
@@ -27,12 +27,12 @@ _LARGEST_TABLE = 1 << 18
 
 @lru_cache(maxsize=64)
 def _shared(stepper: Any, name: str) -> Any:
-    """One of equal steppers serves all calls, for the sake of what it has derived."""
+    """The first stepper that equalled this one, so that what it has computed is used again."""
     return stepper
 
 
 def explicit_stepper(method: Tableau, steps: Any, interpolates: bool, jumps: bool) -> GeneralLinear:
-    """`jumps` says whether f or y may jump between two steps."""
+    """The stepper of a tableau. `jumps` says whether f or y may jump between two steps."""
     signal = getattr(steps, "signal", None)
     if signal == "embedded" and method.embedded is None:
         raise ValueError(
@@ -43,8 +43,8 @@ def explicit_stepper(method: Tableau, steps: Any, interpolates: bool, jumps: boo
     return _shared(GeneralLinear(method, signal, interpolates, not jumps, decoupled), method.name)
 
 
-def stiff_obstacle(model: Model) -> str | None:
-    """Why no stiff method can serve, if that is so."""
+def stiff_obstacle(model: TracedModel) -> str | None:
+    """The reason why no stiff method can solve this model, or None if one can."""
     unknowns = sum(leaf.size for leaf in model.shapes) + len(complex_entries(model.shapes))
     if unknowns > MOST_UNKNOWNS:
         return (
@@ -61,9 +61,9 @@ def stiff_obstacle(model: Model) -> str | None:
 
 
 def stiff_stepper(
-    method: Rosenbrock, steps: Any, model: Model, mass: Mass | None
+    method: Rosenbrock, steps: Any, model: TracedModel, mass: Mass | None
 ) -> RosenbrockPair:
-    """It raises if the model is beyond it."""
+    """The stepper of a stiff method. Raises `ValueError` if it cannot solve the model."""
     if obstacle := stiff_obstacle(model):
         raise ValueError(obstacle)
     f, signal = model.programs["f"], getattr(steps, "signal", None)
@@ -78,13 +78,11 @@ def stiff_stepper(
         diagonal = (pattern == np.eye(len(full), dtype=bool)).all()
         pivots = known is None or not diagonal or bool(known.algebraic.any())
     structure = Structure.of(jacobian, pattern, pivots)
-    return _shared(
-        RosenbrockPair(method, structure, bool(signal), signal == "increment"), method.name
-    )
+    return _shared(RosenbrockPair(method, structure, signal), method.name)
 
 
 def _table(value: Any) -> tuple[Any, ...] | None:
-    """A known array as a key."""
+    """A hashable form of a small array whose values are known, and otherwise None."""
     plain = isinstance(getattr(value, "dtype", None), np.dtype) and value.size <= _LARGEST_TABLE
     known = on_host(value) if plain else None
     return None if known is None else (known.shape, known.dtype, known.tobytes())

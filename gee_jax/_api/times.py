@@ -24,7 +24,7 @@ class Times(NamedTuple):
 
 
 def as_times(name: str, given: Any) -> Times:
-    """The user's times, of any real dtype."""
+    """Convert the user's times, which may have any real dtype."""
     array = as_array(given)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} holds {given!r:.60}. Give real numbers.")
@@ -37,14 +37,14 @@ def as_times(name: str, given: Any) -> Times:
 
 
 class Span(NamedTuple):
-    """t0, t1, and how far a time may stray outside them through the rounding of its dtype."""
+    """The ends of a solve, t0 and t1."""
 
     t0: Times
     t1: Times
 
     @property
     def direction(self) -> Any:
-        """1 forward, -1 backward."""
+        """1 for a solve that runs forward, and -1 for one that runs backward."""
         signed = self.t1.since(self.t0)
         return 1 - 2 * (signed < 0).astype(signed.dtype)
 

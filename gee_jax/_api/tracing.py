@@ -1,6 +1,6 @@
 """Tracing a user's function.
 
-That happens on every call. Nothing short of running a function tells whether what it reads has
+A function is traced on every call. Nothing short of running it tells whether what it reads has
 changed, and an answer to an earlier model would be wrong and marked `ok`.
 """
 
@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gee_jax._api.reuse import Rebuilt, reused
 from gee_jax._pytrees import structure_of
 from gee_jax._settings import careful_tracing, is_eager
+from gee_jax._tracing.reuse import Rebuilt, reused
 
 _NUMPY_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -110,7 +110,7 @@ def _on_one_device() -> Any:
 
 
 def shape_of(value: Any, without_axis: int | None = None) -> jax.ShapeDtypeStruct:
-    """The shape and dtype that JAX would give the value, with no word on devices."""
+    """The shape and dtype that JAX would give the value, without its sharding."""
     aval = jax.typeof(value)
     shape = aval.shape if without_axis is None else np.delete(aval.shape, without_axis).tolist()
     return jax.ShapeDtypeStruct(tuple(shape), aval.dtype, weak_type=aval.weak_type)

@@ -11,18 +11,21 @@ from gee_jax._api.inputs import problem_of
 from gee_jax._api.request import Spec
 from gee_jax._api.solution import Crossings, EventResult, Solution, Stats
 from gee_jax._api.values import Values
+from gee_jax._arrays import Array, with_derivative_of
 from gee_jax._backends.compiled import jit_for
 from gee_jax._backends.primitive import integrate
-from gee_jax._solver.arrays import Array, with_derivative_of
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.state import RUNNING, Sample
+from gee_jax._solver.output.results import Outputs
 from gee_jax._solver.plan import Plan
-from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Outputs, Sample
-from gee_jax._solver.run import RUNNING
 from gee_jax._status import Code, Status, succeeded
 
 
 def solve_trajectory(spec: Spec, values: Values, *, staged: bool = False) -> Solution:
-    """Never raises for a failed solve. If `staged`, what precedes and follows it is jitted."""
+    """Solve one trajectory, and never raise for a failure.
+
+    If `staged`, the code before and after the solver is jitted in two separate parts.
+    """
     with_spec: Any = jit_for if staged else partial
     before, after = with_spec(problem_of, spec), with_spec(_solution, spec)
     with jax.numpy_dtype_promotion("standard"):
@@ -34,25 +37,25 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
     plan = spec.plan
     end, _, report = outputs
     ended = (report.event >= 0) | ((end.time >= problem.span) & (report.last_steps > 0))
-    if plan.save_steps:
+    if plan.saving.steps:
         ts, sample, reached = _every_step(spec, values, problem, outputs)
-    elif values.save_at is not None and problem.saves is not None:
-        ts, sample = values.save_at.value.astype(plan.time_dtype), outputs.records.times
-        reached = problem.saves <= end.time
+    elif values.save_at is not None and problem.save_times is not None:
+        ts, sample = values.save_at.value.astype(plan.model.time_dtype), outputs.records.times
+        reached = problem.save_times <= end.time
     else:
         ts = jnp.where(report.event >= 0, _true_time(problem, end.time), problem.t1)[None]
         sample, reached = jax.tree.map(lambda a: a[None], end.sample), ended[None]
     code = jnp.where(report.code == RUNNING, int(Code.INTERRUPTED), report.code)
-    if plan.save_fn or plan.event:
+    if plan.model.save_fn or plan.model.events:
         # The steps were finite, but save_fn or an event's location need not be.
         broken = (_where(reached, ~jnp.isfinite(a), False).sum() for a in jax.tree.leaves(sample))
         code = jnp.where(succeeded(code) & (sum(broken) > 0), int(Code.NOT_FINITE), code)
     # Saved times are NaN until a step passes them, which it may do beyond an event.
-    if values.save_at is None or plan.event:
+    if values.save_at is None or plan.model.events:
         sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)
     steps, event = outputs.records.steps, _event(spec, problem, outputs)
-    if plan.crossings:
-        full = (code == int(Code.EVENT)) & (report.crossings >= plan.crossings)
+    if plan.model.max_crossings:
+        full = (code == int(Code.EVENT)) & (report.crossings >= plan.model.max_crossings)
         code = jnp.where(full, int(Code.MAX_CROSSINGS), code)
     solution = Solution(
         ts,
@@ -62,7 +65,7 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
         status=Status(code, jax.lax.stop_gradient(_true_time(problem, end.time))),
         stats=Stats(
             *(report.steps, report.rejected, report.evals, report.passes, report.last_evals),
-            jacobians=(report.steps + report.rejected) * plan.stepper.costs.jacobians,
+            jacobians=(report.steps + report.rejected) * plan.stepper.info.costs.jacobians,
             # Under "auto", what stayed explicit had no more to gain.
             held_back=report.held_back * (not plan.hands_over),
             unlocated=report.unlocated,
@@ -79,7 +82,7 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
 
 
 def _padded_with_infinity(solution: Solution) -> Solution:
-    """NaN is left only where f made one, for `jax_debug_nans` to catch."""
+    """The solution with NaN only where f made one, so that `jax_debug_nans` catches only those."""
     genuine = solution.status.code == int(Code.NOT_FINITE)
 
     def padded(a: Array) -> Array:
@@ -97,28 +100,29 @@ def _true_time(problem: Problem[Any], elapsed: Array) -> Array:
     return with_derivative_of(jnp.where(elapsed >= problem.span, problem.t1, t), t)
 
 
-def _start(plan: Plan, problem: Problem[Any]) -> Sample:
-    if not plan.save_fn:
+def _saved_at_t0(plan: Plan, problem: Problem[Any]) -> Sample:
+    if not plan.model.save_fn:
         return Sample(problem.y0, problem.error0)
     plain, corrected = (
-        plan.save_fn(problem.t0, y, problem.params)
+        plan.model.save_fn(problem.t0, y, problem.params)
         for y in (problem.y0, list(map(jnp.add, problem.y0, problem.error0)))
     )
     return Sample(plain, list(map(jnp.subtract, corrected, plain)))
 
 
 def _every_step(spec: Spec, values: Values, problem: Problem[Any], outputs: Outputs) -> Any:
+    """The times and samples for `save_at="steps"`, and which of their slots were reached."""
     (end, (_, record, _), report), plan = outputs, spec.plan
     assert record is not None
-    index = jnp.arange(plan.slots + 1)
-    last = jnp.where((problem.span > 0) | bool(plan.impulse), report.last_steps, 0)
+    index = jnp.arange(plan.saving.slots + 1)
+    last = jnp.where((problem.span > 0) | bool(plan.model.impulse), report.last_steps, 0)
     elapsed, sample = jax.tree.map(
         lambda start, steps: jnp.concatenate([start[None], steps]),
-        (jnp.zeros_like(end.time), _start(plan, problem)),
+        (jnp.zeros_like(end.time), _saved_at_t0(plan, problem)),
         (record.time, record.sample),
     )
     at_event = (index == last) & (report.event >= 0)
-    if plan.event:
+    if plan.model.events:
         elapsed, sample = jax.tree.map(
             lambda steps, final: _where(~at_event, steps, final[None]),
             (elapsed, sample),
@@ -126,20 +130,20 @@ def _every_step(spec: Spec, values: Values, problem: Problem[Any], outputs: Outp
         )
     reached = index <= last
     ts = _true_time(problem, jnp.where(reached, elapsed, 0))
-    if "ts" in values.control and not plan.jumps:
-        grid = values.control["ts"].value[: plan.slots + 1].astype(ts.dtype)
+    if "ts" in values.control and not plan.model.has_jumps:
+        grid = values.control["ts"].value[: plan.saving.slots + 1].astype(ts.dtype)
         ts = with_derivative_of(jnp.where(at_event, ts, grid), ts)
     return jnp.where(reached, ts, jnp.nan), sample, reached
 
 
 def _event(spec: Spec, problem: Problem[Any], outputs: Outputs) -> EventResult | None:
     end, _, report = outputs
-    if end.crossing is None:
+    if end.at_event is None:
         return None
     found = (
         _true_time(problem, end.time),
-        problem.direction * end.crossing.time_error,
-        *map(spec.state.unflatten, end.crossing.state),
+        problem.direction * end.at_event.time_error,
+        *map(spec.state.unflatten, end.at_event.state),
     )
     happened = report.event >= 0
     return EventResult(
@@ -148,18 +152,18 @@ def _event(spec: Spec, problem: Problem[Any], outputs: Outputs) -> EventResult |
 
 
 def _crossings(spec: Spec, problem: Problem[Any], outputs: Outputs, last: EventResult) -> Crossings:
-    """Those after which the solve went on, and then the one that ended it."""
+    """The crossings after which the solve went on, followed by the one that ended it."""
     record, count = outputs.records.crossings, outputs.report.crossings
     own = [last.index, last.t, last.t_error, last.y, last.y_error]
     if record is None:
         return Crossings(last.occurred.astype(jnp.int32), *jax.tree.map(lambda a: a[None], own))
-    slots = jnp.arange(spec.plan.crossings)
+    slots = jnp.arange(spec.plan.model.max_crossings)
     found = [
-        jnp.where(slots < count, record.event, -1).astype(jnp.int32),
+        jnp.where(slots < count, record.which, -1).astype(jnp.int32),
         problem.true_time(record.time),
-        problem.direction * record.crossing.time_error,
-        *map(spec.state.unflatten, record.crossing.state),
+        problem.direction * record.at_event.time_error,
+        *map(spec.state.unflatten, record.at_event.state),
     ]
-    if any(trigger.terminal for trigger in spec.plan.triggers):
+    if spec.plan.model.events and spec.plan.model.events.can_end_solve:
         found = jax.tree.map(lambda a, b: _where(slots != count, a, b[None]), found, own)
-    return Crossings(jnp.minimum(count + last.occurred, spec.plan.crossings), *found)
+    return Crossings(jnp.minimum(count + last.occurred, spec.plan.model.max_crossings), *found)

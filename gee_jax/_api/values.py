@@ -7,24 +7,29 @@ import numpy as np
 
 from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
-from gee_jax._api.model import Model, per_component
+from gee_jax._api.model import TracedModel, per_component
 from gee_jax._api.options import FixedStep, GlobalTol, Grid, LocalTol
 from gee_jax._api.times import Span, Times, as_times, on_host
 from gee_jax._api.tracing import shape_of
-from gee_jax._solver.problem import Mass
+from gee_jax._solver.core.problem import Mass
 
 
 class ImpulseTimes(NamedTuple):
-    """One of the two is given: times that are known to run from t0 to t1, or any others."""
+    """The times of impulses: `in_order` if known to run from t0 to t1, and otherwise `to_sort`."""
 
     in_order: Times | None
     to_sort: Times | None
 
 
 class Values(NamedTuple):
-    """The traced part of a request. `control` holds the numbers of `steps=`, by name.
+    """The traced part of a request.
 
-    A trajectory that is not `wanted` takes no step.
+    Attributes:
+        span, save_at, mass, impulses: These arguments of the call, once they have been read.
+        y0, error0: The leaves of these arguments.
+        params: The arrays that the user's functions read.
+        control: The numbers of `steps=`, by name.
+        wanted: Whether to solve each trajectory; None to solve all.
     """
 
     span: Span
@@ -60,7 +65,7 @@ def read_span(t_span: Any, axis: Any) -> tuple[Span, Span]:
     return Span(*ends), Span(*(Times(axis, axis) for axis in axes))
 
 
-def read_error0(error0: Any, axes: Axes, model: Model) -> tuple[Any, Any]:
+def read_error0(error0: Any, axes: Axes, model: TracedModel) -> tuple[Any, Any]:
     """The leaves of error0 and their batch axes."""
     if error0 is None:
         return None, None
@@ -70,7 +75,7 @@ def read_error0(error0: Any, axes: Axes, model: Model) -> tuple[Any, Any]:
 
 
 def read_times(name: str, given: Any, axis: Any) -> Times:
-    """A row of times, or a row for each trajectory."""
+    """Check an argument that is a row of times, or has a row for each trajectory."""
     times = as_times(name, given)
     leaf_axes(name, axis, times.value)
     if times.value.ndim != 1 + (axis is not None) or not time_count(times, axis):
@@ -85,7 +90,9 @@ def time_count(times: Times, axis: int | None) -> int:
     return shape_of(times.value, axis).shape[0]
 
 
-def read_control(steps: Any, axis: Any, model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_control(
+    steps: Any, axis: Any, model: TracedModel
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The numbers of `steps=` and their batch axes, by name."""
     if type(steps) not in (FixedStep, Grid, LocalTol, GlobalTol):
         raise TypeError(

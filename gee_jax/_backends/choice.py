@@ -16,9 +16,9 @@ from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._backends.xla import compaction
 from gee_jax._files import suggestion
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of
-from gee_jax._solver.linear.structure import MOST_OPERATIONS
 from gee_jax._solver.plan import Plan
-from gee_jax._solver.program import Program
+from gee_jax._solver.steppers.linear.structure import MOST_OPERATIONS
+from gee_jax._tracing.program import Program
 
 Backend = Literal["auto", "xla", "kernel"]
 BACKENDS = get_args(Backend)
@@ -56,11 +56,11 @@ def _survey(program: Program) -> int | str:
 
 
 def _obstacle(plan: Plan, backend: Backend) -> str | None:
-    if plan.components > MOST_COMPONENTS:
-        return f"a state of {plan.components:,} components: its limit is {MOST_COMPONENTS}"
-    if (structure := plan.stepper.costs.structure) and structure.columns is None:
+    if plan.model.components > MOST_COMPONENTS:
+        return f"a state of {plan.model.components:,} components: its limit is {MOST_COMPONENTS}"
+    if (structure := plan.stepper.info.structure) and structure.columns is None:
         return f"a stiff step's matrix: its factors take over {MOST_OPERATIONS:,} operations"
-    for name, program in plan.programs.items():
+    for name, program in plan.model.programs.items():
         found = _survey(program)
         if isinstance(found, str):
             return f"{found}, in {name}"
@@ -74,10 +74,16 @@ def _obstacle(plan: Plan, backend: Backend) -> str | None:
 def xla_is_faster(operation: Operation, x: Shaped) -> bool:
     """For an operation that both back ends can do, on inputs of these shapes."""
     plan, size = operation.plan, size_of(x)
-    if size < launch.FEWEST_FOR_LANES and not plan.stepper.costs.structure:
-        return plan.components > _LONE_COMPONENTS or int(_survey(plan.f)) > _LONE_OPERATIONS
+    if size < launch.FEWEST_FOR_LANES and not plan.stepper.info.structure:
+        return (
+            plan.model.components > _LONE_COMPONENTS
+            or int(_survey(plan.model.f)) > _LONE_OPERATIONS
+        )
     shared = sum(math.prod(s.shape) for s in operation.shapes(x) if s.shape[0] == 1)
-    bulky = shared > _FEW_COTANGENTS and size * shared * plan.time_dtype.itemsize > _COTANGENT_BYTES
+    bulky = (
+        shared > _FEW_COTANGENTS
+        and size * shared * plan.model.time_dtype.itemsize > _COTANGENT_BYTES
+    )
     return shared > _SHARED_COTANGENTS or bulky
 
 
@@ -90,14 +96,14 @@ def on_one_accelerator(arrays: Sequence[Any]) -> bool:
 
 def compacts(plan: Plan, backend: Backend, x: Sequence[Any]) -> bool:
     """Whether an eager batch is stepped from the host, which gathers its survivors."""
-    uneven = plan.count is None and not plan.has_effects and not plan.writes_refs
+    uneven = plan.step_count is None and not plan.model.has_effects and not plan.model.writes_refs
     large = len(x[0]) >= 2 * compaction.NARROWEST
     return uneven and large and backend != "kernel" and on_one_accelerator(x)
 
 
 def warn_of_doubles(plan: Plan) -> None:
     """For a TPU. JAX lists no 64-bit type among those that it supports there."""
-    if any(np.finfo(leaf.dtype).bits == 64 for leaf in plan.state):
+    if any(np.finfo(leaf.dtype).bits == 64 for leaf in plan.model.state):
         warnings.warn(
             "y0 is in float64, which a TPU does not support. XLA may refuse the program, or "
             "compute with fewer digits than the error estimate counts on. Give y0 in float32, or "

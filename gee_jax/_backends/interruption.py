@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from gee_jax._arrays import Array, Arrays, Shape
 from gee_jax._backends.kernel import runtime
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._solver.arrays import Array, Arrays, Shape
 
 Check = Callable[[Array], Array]
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Tree, select, zeros_like
+from gee_jax._arrays import Array, Tree, select, zeros_like
 
 
 class OneLane:
@@ -19,11 +19,11 @@ class OneLane:
         return True
 
     @property
-    def waits(self) -> bool:
+    def waits_for_host(self) -> bool:
         return not self.cpu
 
     @property
-    def spares_state(self) -> bool:
+    def state_is_cheap(self) -> bool:
         return self.cpu
 
     def map(self, function: Any) -> Any:
@@ -35,13 +35,13 @@ class OneLane:
     def vote(self, flag: Array) -> Array:
         return self.any(flag)
 
-    def most(self, counts: Array) -> Array:
+    def max(self, counts: Array) -> Array:
         return counts
 
-    def keep(self, value: Array) -> Array:
+    def computed_once(self, value: Array) -> Array:
         return value
 
-    def apart(self, value: Array) -> Array:
+    def unfused(self, value: Array) -> Array:
         return value
 
     def parked(self, tree: Tree) -> Tree:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from gee_jax._arrays import Arrays, zeros_like
 from gee_jax._backends import interruption
 from gee_jax._backends.choice import Backend, compacts, refusal, warn_of_doubles, xla_is_faster
 from gee_jax._backends.compiled import jit_for
@@ -24,7 +25,7 @@ from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._backends.xla import batch, compaction
 from gee_jax._backends.xla.tile import Tile
 from gee_jax._pytrees import structure_of
-from gee_jax._solver.arrays import Arrays, zeros_like
+from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.derivatives.operations import (
     Operation,
     Pull,
@@ -34,9 +35,8 @@ from gee_jax._solver.derivatives.operations import (
     size_of,
     summed_to,
 )
+from gee_jax._solver.output.results import Outputs, output_shapes
 from gee_jax._solver.plan import Plan
-from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Outputs, output_shapes
 from gee_jax._status import Code
 
 _primitive = core.Primitive("gee_solve")
@@ -47,7 +47,7 @@ def integrate(plan: Plan, problem: Problem[Any], backend: Backend) -> Outputs:
     """Solve one trajectory."""
     leaves, structure = jax.tree.flatten(problem)
     rows = [jax.lax.expand_dims(leaf, [0]) for leaf in leaves]
-    if plan.writes_refs:
+    if plan.model.writes_refs:
         # A primitive of ours cannot take refs, so JAX sees the loops themselves.
         outputs = _in_tiles(Solve(plan, structure), True, True, None, rows)
     else:
@@ -70,7 +70,7 @@ def _bind(operation: Operation, backend: Backend, x: Sequence[Any]) -> Arrays:
 
 
 def _abstract(*x: Any, operation: Operation, backend: Backend) -> tuple[list[Any], Any]:
-    effects = [program.jaxpr.effects for program in operation.plan.programs.values()]
+    effects = [program.jaxpr.effects for program in operation.plan.model.programs.values()]
     whole = x[0].sharding.update(spec=jax.P())
     avals = [
         x[0].update(shape=shape.shape, dtype=shape.dtype, weak_type=False, sharding=whole)
@@ -230,13 +230,13 @@ def _with_more_lanes(operation: Operation, backend: Backend, mapped: int, x: Arr
     """The operation on several copies of its batch. Input number `mapped` has them all."""
     copies = len(x[mapped])
     single = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in x]
-    size, mirrors = size_of(single), operation.mirrors()
+    size, cotangent_of = size_of(single), operation.cotangent_of()
     shapes = operation.shapes(single)
     if not copies:
         return [jnp.zeros((0, *s.shape), s.dtype) for s in shapes]
 
     def merged(i: int, a: jax.Array) -> jax.Array:
-        if a.shape[:2] == (1, 1) and i not in mirrors and i:
+        if a.shape[:2] == (1, 1) and i not in cotangent_of and i:
             return a[0]
         rest = a.shape[2:]
         return jnp.broadcast_to(a, (copies, size, *rest)).reshape(copies * size, *rest)

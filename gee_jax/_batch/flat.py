@@ -68,4 +68,4 @@ def _solve_rows(
         values = layout.structure.unflatten([next(sources[flag]) for flag in layout.batched])
         return solve_trajectory(layout.spec, values, staged=staged)
 
-    return jax.lax.map(one, rows) if layout.spec.plan.writes_refs else jax.vmap(one)(rows)
+    return jax.lax.map(one, rows) if layout.spec.plan.model.writes_refs else jax.vmap(one)(rows)

@@ -14,6 +14,7 @@ from gee_jax._api.memory import check_fits, device_memory, host_memory, trajecto
 from gee_jax._api.options import Steps
 from gee_jax._api.request import Call, Request, make_request
 from gee_jax._api.solution import Solution
+from gee_jax._arrays import bytes_of
 from gee_jax._backends.choice import Backend
 from gee_jax._batch.chunks import solve_in_chunks
 from gee_jax._batch.devices import choose_mesh, solve_on_mesh
@@ -22,7 +23,6 @@ from gee_jax._cores import usable_cores
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 from gee_jax._methods.numbers import whole_number
 from gee_jax._settings import is_eager
-from gee_jax._solver.arrays import bytes_of
 
 # Chunks keep the temporaries of a large batch small, but cost a copy. One up to the second size
 # runs whole.
@@ -109,7 +109,7 @@ def solve_batch(
         solution = raise_if_failed(solution)
     else:
         warn_if_failed(solution)
-    return without_padding(solution) if plan.save_steps and not plan.count else solution
+    return without_padding(solution) if plan.saving.steps and not plan.step_count else solution
 
 
 def _solve(mesh: Any, batch: Batch) -> Solution:
@@ -143,8 +143,8 @@ def _dispatch(batch: Batch, mesh: Any, chunk_size: int | None, progress: bool) -
     most = int((_CPU_CHUNK_BYTES if on_cores else _DEVICE_SHARE * room) // each)
     workers = 1
     # A kernel has threads of its own, and effects keep their order.
-    if on_cores and batch.layout.spec.backend == "xla" and not plan.has_effects:
-        workers = max(min(usable_cores(), size * bytes_of(plan.state) // _THREAD_BYTES), 1)
+    if on_cores and batch.layout.spec.backend == "xla" and not plan.model.has_effects:
+        workers = max(min(usable_cores(), size * bytes_of(plan.model.state) // _THREAD_BYTES), 1)
     if on_cores and workers == 1 and size * each <= _CPU_WHOLE_BYTES:
         most = size
     if progress:

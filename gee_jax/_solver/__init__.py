@@ -1,4 +1,4 @@
 """The mathematics of a solve, written once, in JAX, for one trajectory.
 
-docs/architecture.md has the glossary.
+Start reading at `loop.py`. docs/architecture.md has a map of the other modules, and a glossary.
 """

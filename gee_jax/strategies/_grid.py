@@ -15,10 +15,9 @@ from gee_jax._api.options import FixedStep
 from gee_jax._api.request import Call, Spec, make_request
 from gee_jax._api.solution import Solution, Stats
 from gee_jax._api.values import Values
+from gee_jax._arrays import Array, Arrays, first_code
 from gee_jax._methods.catalogue import DEFAULT_METHOD
-from gee_jax._solver.arrays import Array, Arrays, first_code
-from gee_jax._solver.results import Sample
-from gee_jax._solver.run import LARGE_SHARE
+from gee_jax._solver.core.state import LARGE_ERROR_SHARE, Sample
 from gee_jax._status import Code, Status, succeeded
 from gee_jax.strategies._builders import runge_kutta
 
@@ -118,8 +117,10 @@ def _solve(
     strategy: Strategy, settings: Any, spec: Spec, every_step: bool, values: Values
 ) -> Solution:
     plan, problem = spec.plan, problem_of(spec, values)
-    dt = problem.direction * problem.span / plan.slots
-    course = Course(partial(plan.f, params=problem.params), problem.y0, problem.t0, dt, plan.slots)
+    dt = problem.direction * problem.span / plan.saving.slots
+    course = Course(
+        partial(plan.model.f, params=problem.params), problem.y0, problem.t0, dt, plan.saving.slots
+    )
     sample, evals = strategy(settings, course)
     sample = preceded(Sample(problem.y0, problem.error0), sample)
     ts = course.time(np.arange(course.n + 1)).at[-1].set(problem.t1)
@@ -131,7 +132,7 @@ def _solve(
     code = first_code(
         (~finite[0], Code.BAD_Y0),
         (~finite.all(), Code.NOT_FINITE),
-        (error_sizes.max() > LARGE_SHARE * sizes.max(), Code.LARGE_ERROR),
+        (error_sizes.max() > LARGE_ERROR_SHARE * sizes.max(), Code.LARGE_ERROR),
         otherwise=jnp.int32(Code.OK),
     )
     code = jnp.where(problem.fault != 0, problem.fault, code)

@@ -8,8 +8,8 @@ import numpy as np
 
 from gee_jax._api.options import FixedStep
 from gee_jax._api.solution import Solution
-from gee_jax._solver.arrays import Array, Arrays
-from gee_jax._solver.results import Sample
+from gee_jax._arrays import Array, Arrays
+from gee_jax._solver.core.state import Sample
 from gee_jax.strategies._grid import Butcher, Course, advanced, preceded, solve_on_grid
 
 _START = Butcher(((), (1 / 2,), (0, 5 / 8)), (-1 / 30, 1 / 2, 8 / 15), 1)

@@ -9,8 +9,8 @@ from numpy.polynomial import Polynomial
 
 from gee_jax._api.options import FixedStep
 from gee_jax._api.solution import Solution
-from gee_jax._solver.arrays import Array, Arrays
-from gee_jax._solver.results import Sample
+from gee_jax._arrays import Array, Arrays
+from gee_jax._solver.core.state import Sample
 from gee_jax.strategies._grid import (
     KUTTA,
     Butcher,

@@ -9,7 +9,7 @@ from experiments.gpu.counting import Program, total
 from experiments.gpu.sweeps import FEATURES, sweep
 from gee_jax._backends import choice
 from gee_jax._backends.xla import compaction
-from gee_jax._solver import forward
+from gee_jax._solver import solve
 
 # The loops over steps, and the most kernels and waits in a step over all of them.
 LIMITS = {
@@ -66,7 +66,7 @@ def test_an_eager_sweep_steps_as_cheaply(monkeypatch):
     monkeypatch.setattr(compaction, "_on_lanes", noted)
     assert sweep("LocalTol", backend="xla")(np.linspace(0, 21, 2**17, dtype=np.float32)).ok.all()
     (static, shapes), *_ = (call for call in calls if call[0][0] is compaction._step_on)
-    assert calls[0][0][0] is forward.first_review
+    assert calls[0][0][0] is solve.first_review
     compiled = compile_for(mesh_of("A100"), lambda *x: on_lanes(static, *x), *shapes)
     ((kernels, waits),) = Program(compiled.hlo).time_loops()
     assert kernels <= 4 and waits == 1

@@ -114,7 +114,7 @@ def test_a_smooth_f_and_a_branch_on_y_pay_nothing():
         lambda t, y, k: jnp.sin(t) * jnp.where(k > 0, y, 0),
         lambda t, y, k: jnp.where(y > t, 1.0, y),
     ):
-        assert not make_request(f, (0, 1), 1.0, 1.0, None, Call("gee6", None, None)).spec.plan.jumps
+        assert not make_request(f, (0, 1), 1.0, 1.0, None, Call("gee6", None, None)).spec.plan.model.has_jumps
 
 
 def test_more_switches_than_steps_are_left_to_the_step_control():

@@ -14,8 +14,8 @@ from gee_jax._api.axes import Axes
 from gee_jax._api.model import trace_model
 from gee_jax._api.steppers import stiff_stepper
 from gee_jax._cli.main import main
-from gee_jax._solver.linear import elimination
-from gee_jax._solver.linear.structure import Structure
+from gee_jax._solver.steppers.linear import elimination
+from gee_jax._solver.steppers.linear.structure import Structure
 from gee_jax.problems import get_problem
 from tests.helpers import ROOT, decay, misfit, slope
 

@@ -12,8 +12,8 @@ from jax.extend import core
 from gee_jax._backends.kernel.codegen.memory import REGISTER_SIZE
 from gee_jax._backends.kernel.rules.expansions import expansion
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._solver.program import CALLS
-from gee_jax._solver.system import JACOBIAN_CALL, MODEL_CALL, SOLVER_CALL
+from gee_jax._solver.core.system import JACOBIAN_CALL, MODEL_CALL, SOLVER_CALL
+from gee_jax._tracing.program import CALLS
 
 # Operations that only pass their operands on, as far as the numbers go.
 _IDENTITIES = frozenset(

@@ -8,13 +8,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gee_jax._arrays import Arrays, Shape, bytes_of
 from gee_jax._backends.kernel import compiler, runtime
 from gee_jax._backends.kernel.schedule import Layout, serve
 from gee_jax._backends.kernel.target import Target, host, object_code
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._cores import usable_cores
-from gee_jax._solver.arrays import Arrays, Shape, bytes_of
-from gee_jax._solver.derivatives.operations import Operation, Shaped, Solve, size_of, summed_to
+from gee_jax._solver.derivatives.operations import (
+    Operation,
+    Shaped,
+    Solve,
+    one_row,
+    size_of,
+    summed_to,
+)
 
 # A step of a state this small is a chain of dependent instructions, which leaves the processor
 # room for a second vector of lanes.
@@ -43,22 +50,18 @@ def assemble(source: compiler.Source, target: Target) -> Kernel:
     return Kernel(object_code(source.text, target), *source[1:])
 
 
-def _one_row(x: Shaped) -> tuple[Shape, ...]:
-    return tuple(Shape(a.shape[1:], a.dtype, weak_type=a.weak_type) for a in x)  # type: ignore[union-attr]
-
-
 def layout_of(x: Shaped, ordered: bool = False) -> Layout:
     """The layout of a call with these inputs."""
-    return Layout(_one_row(x), tuple(i == 0 or a.shape[0] > 1 for i, a in enumerate(x)), ordered)
+    return Layout(one_row(x), tuple(i == 0 or a.shape[0] > 1 for i, a in enumerate(x)), ordered)
 
 
 def _width(operation: Operation, x: Shaped, target: Target) -> int:
     plan, size = operation.plan, size_of(x)
     own = [a for a in x if a.shape[0] > 1]
-    if size < FEWEST_FOR_LANES or bytes_of(_one_row([*own, *operation.shapes(x)])) > _LANE_BYTES:
+    if size < FEWEST_FOR_LANES or bytes_of(one_row([*own, *operation.shapes(x)])) > _LANE_BYTES:
         return 1
-    lanes = target.vector_bytes // plan.time_dtype.itemsize
-    roomy = isinstance(operation, Solve) and plan.components <= _TWO_VECTORS
+    lanes = target.vector_bytes // plan.model.time_dtype.itemsize
+    roomy = isinstance(operation, Solve) and plan.model.components <= _TWO_VECTORS
     return 2 * lanes if roomy and size >= 4 * lanes * usable_cores() else lanes
 
 
@@ -83,13 +86,16 @@ def prepare(operation: Operation, x: Shaped) -> Callable[[Arrays], Arrays]:
     """Compile an operation for inputs of these shapes, and return the function that runs it."""
     target, size, shapes = host(), size_of(x), operation.shapes(x)
     runtime.runtime()
-    width, effort = _width(operation, x, target), operation.problem(x).effort
-    ordered = effort is not None and effort.shape[0] > width > 1
+    width, attempts = _width(operation, x, target), operation.problem(x).expected_attempts
+    ordered = attempts is not None and attempts.shape[0] > width > 1
     kernel = _kernel(operation, layout_of(x, ordered), width, target, jax.enable_x64.value)
 
     def run(x: Arrays) -> Arrays:
         # The longest come first, so that the threads finish together.
-        order = [jnp.argsort(~operation.problem(x).effort).astype(jnp.int32)] if ordered else []  # type: ignore[operator]
+        attempts = operation.problem(x).expected_attempts
+        order = (
+            [jnp.argsort(~attempts).astype(jnp.int32)] if ordered and attempts is not None else []
+        )
         results = call(kernel, [*x, *order], [Shape((size, *s.shape[1:]), s.dtype) for s in shapes])
         return [summed_to(result, shape.shape[0]) for result, shape in zip(results, shapes)]
 

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from gee_jax._arrays import Array, Shape
 from gee_jax._backends.kernel import compiler, launch
 from gee_jax._backends.kernel.schedule import Layout, in_batches
 from gee_jax._backends.kernel.target import host
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._pytrees import structure_of
-from gee_jax._solver.arrays import Array, Shape
 
 
 def mapped(function: Callable[[Array], Any], row: Shape) -> Callable[[Array], Any]:

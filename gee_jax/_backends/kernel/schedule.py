@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from gee_jax._arrays import Array, Arrays, Shape, Tree, bytes_of, select, zeros_like
 from gee_jax._backends.one_lane import OneLane
-from gee_jax._solver.arrays import Array, Arrays, Shape, Tree, bytes_of, select, zeros_like
 from gee_jax._solver.burst import LONGEST, burst, can_burst
+from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.derivatives.operations import Operation, Solve
-from gee_jax._solver.forward import Pass, advance, close_pass, open_pass
-from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import output_shapes
-from gee_jax._solver.system import System
+from gee_jax._solver.output.results import output_shapes
+from gee_jax._solver.plan import Solver
+from gee_jax._solver.solve import Pass, advance, close_pass, open_pass, passes_of
 
 # Closing runs and opening others costs about this many steps, and more if they locate an event.
 _REFILL_STEPS, _EVENT_STEPS = 1.0, 6.0
@@ -78,7 +78,7 @@ class SimdLanes(OneLane):
     def any(self, flags: Array) -> Array:
         return _across.bind(flags, how="any")[0]
 
-    def most(self, counts: Array) -> Array:
+    def max(self, counts: Array) -> Array:
         return _across.bind(counts, how="most")[0]
 
 
@@ -111,7 +111,7 @@ def serve(operation: Operation, layout: Layout, width: int) -> None:
 
 class _Thread(OneLane):
     @property
-    def spares_state(self) -> bool:
+    def state_is_cheap(self) -> bool:
         return False
 
     def parked(self, tree: Tree) -> Tree:
@@ -142,52 +142,52 @@ class _Stepping(NamedTuple):
 
 def _refilling(operation: Solve, layout: Layout, width: int) -> None:
     """A lane that ends a pass starts its next pass, or the next trajectory, while others go on."""
-    system, passes = System(operation.plan, SimdLanes()), operation.plan.passes
+    solver, passes = Solver(operation.plan, SimdLanes()), passes_of(operation.plan)
 
     @jax.jit
     def opened(problem: Problem[Any], live: Array, old: Any, fresh: Array) -> tuple[Any, Pass]:
-        history = old and select(fresh, passes.first(system, problem).history, old)
-        return history, open_pass(system, passes.adjust(problem, history), live)
+        history = old and select(fresh, passes.first(solver, problem).history, old)
+        return history, open_pass(solver, passes.adjust(problem, history), live)
 
     def turn(lane: _Occupant) -> _Occupant:
         live, x = layout.claim(~lane.unfinished)
         problem = operation.problem(x)
         history, new = opened(problem, live, lane.history, ~lane.unfinished)
         current = new if width == 1 else select(lane.current.run.running, lane.current, new)
-        current = _until_refill(system, passes.adjust(problem, history), live, current, width)
-        review, running = close_pass(system, problem, history, current), current.run.running
+        current = _until_refill(solver, passes.adjust(problem, history), live, current, width)
+        review, running = close_pass(solver, problem, history, current), current.run.running
         unfinished = live & (running | review.again)
         layout.deliver(live & ~unfinished, jax.tree.leaves(review.outputs))
         return _Occupant(unfinished, select(running, history, review.history), current)
 
     problem, flag = operation.problem(layout.shapes), Shape((), bool)
-    history = jax.eval_shape(partial(passes.first, system), problem).history
+    history = jax.eval_shape(partial(passes.first, solver), problem).history
     nobody = zeros_like(opened.eval_shape(problem, flag, history, flag))
     _forever(turn, _Occupant(jnp.array(False), *nobody))
 
 
 def _until_refill(
-    system: System, problem: Problem[Any], live: Array, current: Pass, width: int
+    solver: Solver, problem: Problem[Any], live: Array, current: Pass, width: int
 ) -> Pass:
     """Step until the lanes have idled as long as a refill takes, which makes their sum least."""
-    plan = system.plan
-    records = bytes_of(output_shapes(plan).records) / bytes_of(plan.state)
-    steps = _REFILL_STEPS + _EVENT_STEPS * bool(plan.event) + records / _RECORDS_A_STEP
+    plan = solver.plan
+    records = bytes_of(output_shapes(plan).records) / bytes_of(plan.model.state)
+    steps = _REFILL_STEPS + _EVENT_STEPS * bool(plan.model.events) + records / _RECORDS_A_STEP
     limit = min(round(steps * width), 2**30)
 
     def going(state: _Stepping) -> Array:
-        return system.lanes.any(state.current.run.running) & (state.idled < limit)
+        return solver.lanes.any(state.current.run.running) & (state.idled < limit)
 
     def step(state: _Stepping) -> _Stepping:
         (run, records), idled, singly = state
         if can_burst(plan):
             # A lane that fails in a burst stays behind, and single steps then find where.
             run, count, failed = burst(
-                system, problem, run, jnp.where(singly > 0, 0, jnp.int32(LONGEST))
+                solver, problem, run, jnp.where(singly > 0, 0, jnp.int32(LONGEST))
             )
-            singly = jnp.where(system.lanes.any(failed), count, jnp.maximum(singly - 1, 0))
+            singly = jnp.where(solver.lanes.any(failed), count, jnp.maximum(singly - 1, 0))
             idled += count * _count(live & ~run.running)
-        after = advance(system, problem, Pass(run, records))
+        after = advance(solver, problem, Pass(run, records))
         return _Stepping(after, idled + _count(live & ~after.run.running), singly)
 
     return lax.while_loop(going, step, _Stepping(current, jnp.int32(0), jnp.int32(0))).current

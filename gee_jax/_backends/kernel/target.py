@@ -4,7 +4,10 @@ import ctypes
 import dataclasses
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import llvmlite.binding as llvm
 
@@ -96,17 +99,24 @@ def machine(target: Target, effort: int = 2) -> llvm.TargetMachine:
     )
 
 
-def object_code(text: str, target: Target, effort: int = 2) -> bytes:
-    """A module of LLVM assembly, compiled."""
+@contextmanager
+def parsed(text: str, target: Target, effort: int = 2) -> Iterator[tuple[Any, Any, Any]]:
+    """A module of LLVM assembly that is set up for a target, its context, and a code generator."""
     # A context of its own takes the module's constants with it, and lets threads compile at once.
     with llvm.create_context() as context, machine(target, effort) as generator:
         module = llvm.parse_assembly(text, context)
         try:
             module.triple, module.data_layout = target.triple, str(generator.target_data)
             module.verify()
-            return generator.emit_object(module)
+            yield module, context, generator
         finally:
             module.close()
+
+
+def object_code(text: str, target: Target, effort: int = 2) -> bytes:
+    """Compile a module of LLVM assembly."""
+    with parsed(text, target, effort) as (module, _, generator):
+        return generator.emit_object(module)
 
 
 def load(code: bytes) -> llvm.ExecutionEngine:

@@ -6,10 +6,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
+from gee_jax._arrays import Array, Arrays, bytes_of
 from gee_jax._backends.xla.tile import Single, Tile, take, unvectorised, widened
-from gee_jax._solver.arrays import Array, Arrays, bytes_of
-from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of, summed_to
-from gee_jax._solver.results import output_shapes
+from gee_jax._solver.derivatives.checkpoints import checkpoint_bytes
+from gee_jax._solver.derivatives.operations import Operation, Shaped, one_row, size_of, summed_to
+from gee_jax._solver.output.results import output_shapes
+from gee_jax._solver.plan import Solver
 
 # States up to this size get one array a component, so that f's indexing and stacking vanish.
 _SPLIT_SIZE = 6
@@ -24,8 +26,6 @@ _TILE_BYTES = {True: 1 << 25, False: 1 << 31}
 _COPIES = 4
 # A stiff step holds this many like its matrix: the Jacobian, the matrix, and each one's factors.
 _MATRIX_COPIES = 6
-# A gradient keeps about this many checkpoints, each of this many states and this much besides.
-_CHECKPOINTS, _CHECKPOINT_STATES, _CHECKPOINT_BYTES = 50, 8, 100
 # A shared input up to this size gets a cotangent in each lane, to be summed once at the end.
 _SMALL = 64
 # Ctrl-C is looked for after steps on this many numbers, or this many: f may always be slow.
@@ -40,30 +40,35 @@ def tile_for(
     ordered: bool,
 ) -> Single:
     """Tiles of equal width, as few as fit. Effects that are `ordered` get one lane."""
-    plan, size, state_bytes = operation.plan, size_of(x), bytes_of(operation.plan.state)
+    plan, size, state_bytes = operation.plan, size_of(x), bytes_of(operation.plan.model.state)
     shared = sum(math.prod(p.shape) for p in operation.problem(x).params if p.shape[0] == 1)
-    multiplies = any("dot_general" in program.primitives for program in plan.programs.values())
+    multiplies = any(
+        "dot_general" in program.primitives for program in plan.model.programs.values()
+    )
     matrices = multiplies and shared >= _MATRIX_SIZE
-    stages = 1 if cpu else plan.stepper.costs.step
+    stages = 1 if cpu else plan.stepper.info.costs.step
     each = bytes_of(output_shapes(plan)) + _COPIES * stages * state_bytes
-    if structure := plan.stepper.costs.structure:
-        each += _MATRIX_COPIES * structure.size**2 * plan.time_dtype.itemsize
-    if operation.mirrors() and not cpu:
-        each += _CHECKPOINTS * (_CHECKPOINT_STATES * state_bytes + _CHECKPOINT_BYTES)
+    if structure := plan.stepper.info.structure:
+        each += _MATRIX_COPIES * structure.size**2 * plan.model.time_dtype.itemsize
+    if operation.cotangent_of() and not cpu:
+        problem = operation.problem(one_row(x))
+        each += checkpoint_bytes(Solver(plan, Single(cpu)), problem)
     width = _TILE_BYTES[cpu] // each
     if cpu:
         width = min(width, _CPU_WIDTH, _CPU_WIDTH if matrices else _CPU_STATE_BYTES // state_bytes)
     width = 1 if ordered else math.ceil(size / math.ceil(size / max(width, 1)))
     width = width if cpu else unvectorised(width)
-    splits = plan.components <= _SPLIT_SIZE and not matrices
-    steps = min(max(_UNCHECKED_NUMBERS // (width * plan.components + shared), 1), _UNCHECKED_STEPS)
+    splits = plan.model.components <= _SPLIT_SIZE and not matrices
+    steps = min(
+        max(_UNCHECKED_NUMBERS // (width * plan.model.components + shared), 1), _UNCHECKED_STEPS
+    )
     return (Single if width == 1 else Tile)(cpu, splits, checked, steps, width)
 
 
 def run(operation: Operation, x: Arrays, tile: Single) -> Arrays:
     """The operation's outputs."""
     size, shapes, width = size_of(x), operation.shapes(x), tile.width
-    small = [i for i in operation.mirrors() if math.prod(x[i].shape[1:]) <= _SMALL]
+    small = [i for i in operation.cotangent_of() if math.prod(x[i].shape[1:]) <= _SMALL]
 
     def run_tile(x: Arrays) -> Arrays:
         if width == 1:
@@ -75,9 +80,9 @@ def run(operation: Operation, x: Arrays, tile: Single) -> Arrays:
 
     if size == width:
         return run_tile(x)
-    effort = operation.problem(x).effort
+    attempts = operation.problem(x).expected_attempts
     # Where it is known, trajectories that take equally long share a tile.
-    order = jnp.arange(size) if effort is None else jnp.argsort(widened(effort, size))
+    order = jnp.arange(size) if attempts is None else jnp.argsort(widened(attempts, size))
     tiles = jnp.pad(order.astype(jnp.int32), (0, -size % width), constant_values=size)
 
     def add_tile(totals: Arrays, rows: Array) -> tuple[Arrays, None]:

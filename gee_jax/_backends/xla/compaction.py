@@ -16,14 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from gee_jax._arrays import Array, Arrays
 from gee_jax._backends.compiled import jit_for
 from gee_jax._backends.xla.tile import Tile, take, unvectorised
-from gee_jax._solver import forward
-from gee_jax._solver.arrays import Array, Arrays
+from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.derivatives.operations import Solve, size_of
-from gee_jax._solver.forward import Pass
-from gee_jax._solver.problem import Problem
-from gee_jax._solver.system import System
+from gee_jax._solver.plan import Solver
+from gee_jax._solver.solve import Pass, advance, close_passes, first_review, open_passes
 
 # A step on fewer lanes than this takes no less time: its launches cost more than its work.
 NARROWEST = 4096
@@ -48,7 +47,7 @@ def _solve_tile(operation: Solve, problem: Problem[Any], tile: Tile) -> Any:
 
     def to_the_end(problem: Problem[Any], state: Pass, credit: float) -> tuple[Pass, float]:
         """`credit` is the number of steps that may yet be wasted."""
-        width = len(state.run.code)
+        width = len(state.run.steps)
         last = width < 2 * NARROWEST
         state, left, count = call(_step_on, width, problem, state, math.inf if last else credit)
         if not (count := int(count)):
@@ -59,29 +58,29 @@ def _solve_tile(operation: Solve, problem: Problem[Any], tile: Tile) -> Any:
         ended, credit = to_the_end(theirs, some, float(left))
         return _put_back(state, rows, ended), credit
 
-    review, credit = call(forward.first_review, tile.width, problem), 0.0
+    review, credit = call(first_review, tile.width, problem), 0.0
     while review.again.any():
-        adjusted, state = call(forward.open_passes, tile.width, problem, review)
+        adjusted, state = call(open_passes, tile.width, problem, review)
         state, credit = to_the_end(adjusted, state, credit)
-        review = call(forward.close_passes, tile.width, problem, review, state)
+        review = call(close_passes, tile.width, problem, review, state)
     return review.outputs
 
 
 def _on_lanes(static: tuple[Any, ...], *arguments: Any) -> Any:
     function, plan, lanes = static
     with jax.numpy_dtype_promotion("standard"):
-        return function(System(plan, lanes), *arguments)
+        return function(Solver(plan, lanes), *arguments)
 
 
 def _step_on(
-    system: System, problem: Problem[Any], state: Pass, credit: Array
+    solver: Solver, problem: Problem[Any], state: Pass, credit: Array
 ) -> tuple[Pass, Array, Array]:
     """Step while there is credit. Also returns what is left of it, and how many lanes still run."""
-    before, width = state.run.attempts, len(state.run.code)
+    before, width = state.run.progress.attempts, len(state.run.steps)
 
     def accounts(state: Pass) -> tuple[Array, Array]:
         """The first's sum may be spent, and the second's largest has been."""
-        taken = (state.run.attempts - before).astype(jnp.float32)
+        taken = (state.run.progress.attempts - before).astype(jnp.float32)
         return _MOST_WORK * taken + (credit / width).astype(jnp.float32), width * taken
 
     def going(state: Pass) -> Array:
@@ -95,7 +94,7 @@ def _step_on(
         operands = (*accounts(state), running, running)
         return lax.reduce(operands, (zero, zero, False, False), joined, [0])[3]
 
-    state = system.lanes.time_loop(going, partial(forward.advance, system, problem), state)
+    state = solver.lanes.time_loop(going, partial(advance, solver, problem), state)
     allowed, spent = accounts(state)
     return state, jnp.maximum(allowed.sum() - spent.max(), 0), state.run.running.sum()
 

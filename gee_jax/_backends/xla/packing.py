@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gee_jax._solver.arrays import Array, Arrays, Tree
+from gee_jax._arrays import Array, Arrays, Tree
 
 # float32 holds each half of a count exactly.
 _HALF = 16

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from gee_jax._arrays import Array, Tree, select, zeros_like
 from gee_jax._backends.one_lane import OneLane
 from gee_jax._backends.xla import packing
-from gee_jax._solver.arrays import Array, Tree, select, zeros_like
 
 # Names the loops over steps in a compiled program, and in a profile.
 TIME_LOOP = "gee_time_loop"
@@ -46,7 +46,7 @@ class Single(OneLane):
     def unrolls_matrices(self) -> bool:
         return self.splits_state
 
-    def keep(self, value: Array) -> Array:
+    def computed_once(self, value: Array) -> Array:
         """A fence against XLA's CPU fusion.
 
         That repeats cheap operations in each of their consumers, which costs O(s²) evaluations of f
@@ -59,7 +59,7 @@ class Single(OneLane):
         never = lax.abs(lax.stop_gradient(value)) < lax.full_like(value, -1)
         return value / lax.select(never, lax.full_like(value, 2), lax.full_like(value, 1))
 
-    def apart(self, value: Array) -> Array:
+    def unfused(self, value: Array) -> Array:
         """Fused into a stencil, an entry is computed again for each neighbour that reads it. And
         XLA hands a long reduction to a library, which is slow on whatever is fused into it.
         """
@@ -98,7 +98,7 @@ class Tile(Single):
     def any(self, flags: Array) -> Array:
         return flags.any()
 
-    def most(self, counts: Array) -> Array:
+    def max(self, counts: Array) -> Array:
         return counts.max()
 
     def vote(self, flag: Array) -> Array:

@@ -1,26 +1,26 @@
-"""Steps laid down beforehand: equal ones, and those of a grid."""
+"""Steps that are laid down beforehand: equal steps, and the steps of a grid."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._solver.arrays import Array, count_up_to, first_code, look_up
-from gee_jax._solver.controllers.protocol import Diagnosis, Verdict
-from gee_jax._solver.controllers.tolerance import time_tick
-from gee_jax._solver.problem import Halt, Interval, Problem, halted
-from gee_jax._solver.run import LARGE_SHARE, Point, Run
-from gee_jax._solver.steppers.protocol import Trial
-from gee_jax._solver.system import System
-from gee_jax._status import Code, succeeded
-
-# If f's t is rounded by more than this share of a step, the stages' times no longer mean much.
-_COARSEST_TICK = 0.01
+from gee_jax._arrays import Array, count_up_to, look_up
+from gee_jax._solver.controllers.protocol import Controller, Verdict
+from gee_jax._solver.core.problem import Breakpoint, Interval, Problem, cut_at
+from gee_jax._solver.core.state import Progress
+from gee_jax._solver.steppers.protocol import SteppedSystem
 
 
 class Spacing(NamedTuple):
-    """`n` steps of size `dt`, the last of size `last`; or those between `n` + 1 `times`."""
+    """The settings of fixed steps.
+
+    Attributes:
+        n: The number of steps.
+        dt, last: For equal steps, their length and the length of the last one.
+        times: For a grid, its n + 1 elapsed times.
+    """
 
     n: Array
     dt: Array | None = None
@@ -28,88 +28,67 @@ class Spacing(NamedTuple):
     times: Array | None = None
 
 
+def accept_if_finite(error: Array, reaches_end: Array) -> Verdict:
+    """The verdict of a controller that cannot shorten a step."""
+    finite, no = error <= 1, jnp.array(False)
+    return Verdict(accept=finite, retry=no, reaches_end=reaches_end, stuck=~finite, guessed=no)
+
+
 @dataclasses.dataclass(frozen=True)
-class Fixed:
-    """Equal steps. Every finite one is accepted."""
+class Fixed(Controller):
+    """Equal steps. Times are computed from the count, so they never drift.
 
-    def start(self, system: System, problem: Problem[Spacing], point: Point) -> None:
-        return None
+    A jump splits a step in two, and the later steps stay on the same grid.
+    """
 
-    def propose(self, problem: Problem[Spacing], run: Run[None], halt: Halt | None) -> Interval:
-        """Times come from the count, so they never drift. A jump splits a step in two."""
-        start, whole = run.point.time, run.jump is None
-        count = (
-            run.steps + 1 if whole else self._next_point(problem.control, lax.stop_gradient(start))
-        )
-        final = count >= problem.control.n
-        end = jnp.where(final, problem.span, self._time_of(problem.control, count))
-        if whole and problem.control.dt is not None and problem.control.last is not None:
-            return Interval(start, end, jnp.where(final, problem.control.last, problem.control.dt))
-        return halted(Interval(start, end, end - start), halt)
+    def propose(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Spacing],
+        state: None,
+        progress: Progress,
+        limit: Breakpoint | None,
+    ) -> Interval:
+        spacing, start, splits = problem.control, progress.point.time, system.model.has_jumps
+        node = self._next_node(spacing, lax.stop_gradient(start)) if splits else progress.steps + 1
+        final = node >= spacing.n
+        end = jnp.where(final, problem.span, self._time_of(spacing, node))
+        if not splits and spacing.dt is not None and spacing.last is not None:
+            return Interval(start, end, jnp.where(final, spacing.last, spacing.dt))
+        return cut_at(Interval(start, end, end - start), limit)
 
-    def _time_of(self, spacing: Spacing, count: Array) -> Array:
+    def judge(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Spacing],
+        state: None,
+        progress: Progress,
+        interval: Interval,
+        error: Array,
+    ) -> tuple[Verdict, Any]:
+        if system.model.has_jumps:
+            return accept_if_finite(error, interval.end >= problem.span), None
+        return accept_if_finite(error, progress.steps + 1 >= problem.control.n), None
+
+    def _time_of(self, spacing: Spacing, node: Array) -> Array:
         assert spacing.dt is not None
-        return count.astype(spacing.dt.dtype) * spacing.dt
+        return node.astype(spacing.dt.dtype) * spacing.dt
 
-    def _next_point(self, spacing: Spacing, time: Array) -> Array:
+    def _next_node(self, spacing: Spacing, time: Array) -> Array:
+        """The number of the first node of the grid that lies after this time."""
         assert spacing.dt is not None
         nearest = jnp.where(spacing.dt > 0, jnp.round(time / spacing.dt), 0).astype(jnp.int32)
         return nearest + (self._time_of(spacing, nearest) <= time).astype(jnp.int32)
 
-    def measure(
-        self,
-        system: System,
-        problem: Problem[Spacing],
-        run: Run[None],
-        interval: Interval,
-        trial: Trial,
-    ) -> Array:
-        return jnp.zeros((), system.dtype)
-
-    def judge(
-        self,
-        system: System,
-        problem: Problem[Spacing],
-        run: Run[None],
-        interval: Interval,
-        trial: Trial,
-        error: Array,
-    ) -> Verdict[None]:
-        finite = error <= 1
-        return Verdict(
-            finite, jnp.array(False), self.arrives(problem, run, interval), ~finite, None
-        )
-
-    def arrives(self, problem: Problem[Spacing], run: Run[None], interval: Interval) -> Array:
-        """Whether this step is the last."""
-        return (
-            run.steps + 1 >= problem.control.n if run.jump is None else interval.end >= problem.span
-        )
-
-    def diagnose(self, system: System, problem: Problem[Spacing], run: Run[None]) -> Diagnosis:
-        done, zero = succeeded(run.code), jnp.zeros((), system.dtype)
-        dt = problem.span / problem.control.n.astype(system.dtype)
-        dt = dt if problem.control.dt is None else jnp.minimum(dt, problem.control.dt)
-        coarse = (time_tick(problem) > _COARSEST_TICK * dt) & (dt > 0) & system.plan.f.reads_time
-        code = first_code(
-            (done & coarse, Code.TIME_RESOLUTION),
-            (done & (run.peak_error > LARGE_SHARE * run.peak), Code.LARGE_ERROR),
-            otherwise=run.code,
-        )
-        if system.plan.hands_over:
-            unstable = (code == int(Code.LARGE_ERROR)) | (code == int(Code.NOT_FINITE))
-            code = first_code((unstable, Code.STIFF), otherwise=code)
-        return Diagnosis(code, jnp.int32(0), (zero, zero, zero))
-
 
 @dataclasses.dataclass(frozen=True)
 class OnGrid(Fixed):
-    """The steps between given times."""
+    """The steps between the times that the user gave."""
 
-    def _time_of(self, spacing: Spacing, count: Array) -> Array:
+    def _time_of(self, spacing: Spacing, node: Array) -> Array:
         assert spacing.times is not None
-        return look_up(spacing.times, count)
+        return look_up(spacing.times, node)
 
-    def _next_point(self, spacing: Spacing, time: Array) -> Array:
+    def _next_node(self, spacing: Spacing, time: Array) -> Array:
         assert spacing.times is not None
         return count_up_to(spacing.times, time)

@@ -1,84 +1,96 @@
 """What the solver asks of a controller."""
 
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
-import numpy as np
-from jax.typing import ArrayLike
+import jax.numpy as jnp
 
-from gee_jax._solver.arrays import Array
-from gee_jax._solver.problem import Halt, Interval, Problem
-from gee_jax._solver.run import Memory, Point, Run
-from gee_jax._solver.steppers.protocol import Trial
-from gee_jax._solver.system import System
-
-Settings = TypeVar("Settings")
+from gee_jax._arrays import Array
+from gee_jax._solver.core.problem import Breakpoint, Interval, Problem
+from gee_jax._solver.core.state import Point, Progress, Sample
+from gee_jax._solver.core.tolerance import WeightedNorm
+from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
 
 
-class Verdict(NamedTuple, Generic[Memory]):
-    """The judgement of a step.
+class LocalError(NamedTuple):
+    """A trial's local error, of which 1 is allowed, and the norm that measured it, if any did."""
+
+    size: Array
+    norm: WeightedNorm | None
+
+
+class Verdict(NamedTuple):
+    """A controller's decision on a step.
 
     Attributes:
-        accept, reject: Whether it stands, and whether it counts as rejected.
-        arrived: Whether it is the last, if it stands.
-        stuck: Whether it failed, and no other can be tried.
-        stiff: Whether the run ends here, for a stiff method to take over.
+        accept: Whether the step stands.
+        retry: Whether it counts as rejected, and is tried again with a shorter length.
+        reaches_end: Whether it ends at t1.
+        stuck: Whether it failed, and no shorter step can be tried.
+        guessed: Whether its length was a guess, as at t0 or just after a jump.
     """
 
     accept: Array
-    reject: Array
-    arrived: Array
+    retry: Array
+    reaches_end: Array
     stuck: Array
-    memory: Memory
-    stiff: ArrayLike = False
+    guessed: Array
 
 
-class Diagnosis(NamedTuple):
-    """How a pass ended.
+class Controller:
+    """Chooses the steps, from `problem.control` and a state of its own.
 
-    Attributes:
-        evals: The calls of f that the controller made itself.
-        settings: The pass's scale, refinement and dt_max; zeros if there are none.
-        held_back: The steps that stability limited.
+    A controller is a frozen dataclass, and equal controllers share compiled code. It must define
+    `propose` and `judge`. The other methods have defaults that suit a controller without a state.
+    Only `propose` is differentiated.
     """
 
-    code: Array
-    evals: Array
-    settings: tuple[Array, Array, Array]
-    held_back: ArrayLike = np.int32(0)
+    def init(
+        self, system: SteppedSystem, problem: Problem[Any], point: Point, limit: Breakpoint | None
+    ) -> Any:
+        """The controller's state before the first step. f is smooth up to `limit`."""
+        return None
 
-
-class Controller(Protocol[Settings, Memory]):
-    """Chooses the steps, by `problem.control` and a memory of its own.
-
-    It is hashable, and equal controllers share compiled code. Only `propose` is differentiated.
-    """
-
-    def start(self, system: System, problem: Problem[Settings], point: Point) -> Memory:
-        """The memory before the first step."""
-
-    def propose(self, problem: Problem[Settings], run: Run[Memory], halt: Halt | None) -> Interval:
-        """The next step, which does not pass the halt."""
+    def propose(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Any],
+        state: Any,
+        progress: Progress,
+        limit: Breakpoint | None,
+    ) -> Interval:
+        """The interval of the next step, which does not pass the breakpoint."""
+        raise NotImplementedError
 
     def measure(
-        self,
-        system: System,
-        problem: Problem[Settings],
-        run: Run[Memory],
-        interval: Interval,
-        trial: Trial,
-    ) -> Array:
-        """The trial's error. A step passes if this is at most 1."""
+        self, system: SteppedSystem, problem: Problem[Any], before: Sample, trial: Trial
+    ) -> LocalError:
+        """The local error of a trial that started from the state `before`."""
+        return LocalError(jnp.zeros((), system.dtype), None)
 
     def judge(
         self,
-        system: System,
-        problem: Problem[Settings],
-        run: Run[Memory],
+        system: SteppedSystem,
+        problem: Problem[Any],
+        state: Any,
+        progress: Progress,
         interval: Interval,
-        trial: Trial,
         error: Array,
-    ) -> Verdict[Memory]:
-        """Decide on a trial with this error, which is infinite if the trial is not finite."""
+    ) -> tuple[Verdict, Any]:
+        """The verdict on a step, and the controller's next state.
 
-    def diagnose(self, system: System, problem: Problem[Settings], run: Run[Memory]) -> Diagnosis:
-        """The status of a run that has ended."""
+        `error` is the largest of the local error and the monitors' limits. It is infinite if the
+        step's result is not finite.
+        """
+        raise NotImplementedError
+
+    def after_jump(self, state: Any, jumped: Array) -> Any:
+        """The controller's state after an attempt in which y or f may have jumped."""
+        return state
+
+    def next_step(self, state: Any) -> Array | float:
+        """The length of the step that would be tried next; NaN if the controller has no choice."""
+        return float("nan")
+
+    def starting_evals(self, system: SteppedSystem, problem: Problem[Any]) -> int:
+        """The calls of f that `init` makes."""
+        return 0

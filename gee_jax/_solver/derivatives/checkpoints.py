@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, bytes_of, look_up
-from gee_jax._solver.attempt import attempt, begin
-from gee_jax._solver.lanes import Lanes
-from gee_jax._solver.output import skip_saves
-from gee_jax._solver.problem import Problem
+from gee_jax._arrays import Array, bytes_of, look_up, shapes_of
+from gee_jax._solver.core.lanes import Lanes
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.loop import attempt, begin
+from gee_jax._solver.output.saving import skip_saves
+from gee_jax._solver.plan import Solver
 from gee_jax._solver.run import Run
-from gee_jax._solver.system import System
 
 Carry = TypeVar("Carry")
 
@@ -39,13 +39,19 @@ _UNKNOWN = 2**31 - 2
 
 
 class _Stack(NamedTuple):
-    """Slot i holds the packed runs after `attempts[i]` attempts. The one above `top` is scratch."""
+    """The checkpoints.
+
+    Attributes:
+        runs: The packed runs of all lanes, with a leading axis of slots.
+        attempts: After how many attempts the runs in each slot were stored.
+        top: The last slot in use. The slot above it is scratch.
+    """
 
     runs: Any
     attempts: Array
     top: Array
 
-    def read(self, lanes: Lanes, slot: Array, like: Run[Any]) -> Run[Any]:
+    def read(self, lanes: Lanes, slot: Array, like: Run) -> Run:
         return lanes.unpacked(jax.tree.map(lambda a: look_up(a, slot), self.runs), like)
 
 
@@ -56,16 +62,31 @@ def _written(runs: Any, slot: Array, packed: Any) -> Any:
     return jax.tree.map(write, runs, packed)
 
 
-def _new_stack(system: System, run: Run[Any]) -> _Stack:
-    per_doubling = _SLOTS_PER_DOUBLING // (1 if bytes_of(run) < _LARGE_RUN_BYTES else 2)
-    most = system.plan.max_steps
-    slots = _SPARE_SLOTS + min(most, math.ceil(per_doubling * math.log2(most + 1)))
-    copies = jax.tree.map(lambda a: lax.broadcast(a, (slots,)), system.lanes.packed(run))
+def _slot_count(max_steps: int, run_bytes: int) -> int:
+    per_doubling = _SLOTS_PER_DOUBLING // (1 if run_bytes < _LARGE_RUN_BYTES else 2)
+    return _SPARE_SLOTS + min(max_steps, math.ceil(per_doubling * math.log2(max_steps + 1)))
+
+
+def checkpoint_bytes(solver: Solver, problem: Problem[Any]) -> int:
+    """The memory of one trajectory's checkpoints in a wide batch, from its problem's shapes."""
+    run = shapes_of(partial(begin, solver), problem)
+    return bytes_of(run) * _slot_count(solver.max_steps, _LARGE_RUN_BYTES)
+
+
+def _new_stack(solver: Solver, run: Run) -> _Stack:
+    slots = _slot_count(solver.max_steps, bytes_of(run))
+    copies = jax.tree.map(lambda a: lax.broadcast(a, (slots,)), solver.lanes.packed(run))
     return _Stack(copies, jnp.zeros(slots, jnp.int32), jnp.int32(0))
 
 
 class _Stretch(NamedTuple):
-    """The stack's runs, and the packed run after this many attempts."""
+    """A stretch that is being solved again.
+
+    Attributes:
+        runs: The `runs` of the stack, to which the stretch adds checkpoints.
+        run, attempts: The current packed runs, and how many attempts have led to them.
+        running: Whether any lane has more steps to take.
+    """
 
     runs: Any
     run: Any
@@ -74,16 +95,16 @@ class _Stretch(NamedTuple):
 
 
 def _solve_stretch(
-    system: System, problem: Problem[Any], stack: _Stack, goal: Array, like: Run[Any]
-) -> tuple[_Stack, Run[Any], Array]:
+    solver: Solver, problem: Problem[Any], stack: _Stack, goal: Array, like: Run
+) -> tuple[_Stack, Run, Array]:
     """Solve from the top checkpoint up to attempt `goal`, or to the end, leaving checkpoints.
 
     The loop counts only its attempts, since each further number is a launch on a GPU.
     """
-    assert problem.effort is not None
-    lanes, limit = system.lanes, len(stack.attempts) - _SPARE_SLOTS
+    assert problem.expected_attempts is not None
+    lanes, limit = solver.lanes, len(stack.attempts) - _SPARE_SLOTS
     run, first = stack.read(lanes, stack.top, like), look_up(stack.attempts, stack.top)
-    remaining = jnp.where(goal == _UNKNOWN, lanes.most(problem.effort), goal) - first
+    remaining = jnp.where(goal == _UNKNOWN, lanes.max(problem.expected_attempts), goal) - first
     free = limit - stack.top
     wide = 1 + lax.div(remaining, jnp.maximum(lax.div(free, jnp.int32(_FREE_SHARE)), 1))
     spacing = jnp.where(remaining <= free, 1, jnp.maximum(wide, 1))
@@ -91,13 +112,13 @@ def _solve_stretch(
     def top_after(attempts: Array) -> Array:
         return stack.top + jnp.minimum(lax.div(attempts - first, spacing), free)
 
-    def bare_attempt(problem: Problem[Any], run: Run[Any]) -> Run[Any]:
-        return attempt(system, problem, run, saves=False)[0]
+    def attempt_without_saving(problem: Problem[Any], run: Run) -> Run:
+        return attempt(solver, problem, run, saves=False)[0]
 
     def step(state: _Stretch) -> _Stretch:
         before = lanes.unpacked(state.run, like)
-        run = lanes.map(bare_attempt)(problem, before)
-        packed = lanes.packed(run._replace(cursor=skip_saves(system, problem, before, run)))
+        run = lanes.map(attempt_without_saving)(problem, before)
+        packed = lanes.packed(skip_saves(solver, problem, before, run))
         runs = _written(state.runs, top_after(state.attempts) + 1, packed)
         return _Stretch(runs, packed, state.attempts + 1, lanes.any(run.running))
 
@@ -120,38 +141,45 @@ def _solve_stretch(
 
 
 class _Undoing(NamedTuple, Generic[Carry]):
-    """The attempt from the checkpoint in `slot` is the next to undo, and it led to `after`."""
+    """The loop over adjacent checkpoints. The attempt from `slot` to `after` is undone next."""
 
     slot: Array
-    after: Run[Any]
+    after: Run
     carry: Carry
 
 
 class _Sweep(NamedTuple, Generic[Carry]):
-    """`pending` attempts are left to undo, and the last of them led to `after`."""
+    """The loop over stretches.
+
+    Attributes:
+        stack: The checkpoints.
+        pending, after: How many attempts are left to undo, and the runs that the last one led to.
+        carry: The value that is folded over the steps.
+        steps: How many steps each lane took in all.
+    """
 
     stack: _Stack
     pending: Array
-    after: Run[Any]
+    after: Run
     carry: Carry
     steps: Array
 
 
 def sweep_back(
-    system: System,
+    solver: Solver,
     problem: Problem[Any],
-    at_end: Callable[[Run[Any], Carry], Carry],
-    at_step: Callable[[Run[Any], Run[Any], Carry], Carry],
+    at_end: Callable[[Run, Carry], Carry],
+    at_step: Callable[[Run, Run, Carry], Carry],
     carry: Carry,
 ) -> tuple[Carry, Array]:
     """Fold `at_end(last runs, carry)`, then `at_step(before, after, carry)` from last to first.
 
     Also returns the number of steps that each lane took.
     """
-    lanes = system.lanes
+    lanes = solver.lanes
 
     def stretch(old: _Sweep[Carry]) -> _Sweep[Carry]:
-        stack, last, count = _solve_stretch(system, problem, old.stack, old.pending - 1, start)
+        stack, last, count = _solve_stretch(solver, problem, old.stack, old.pending - 1, start)
         pending, after, carry, steps = lax.cond(
             old.pending > _UNKNOWN,
             lambda: (count, last, at_end(last, old.carry), last.steps),
@@ -170,7 +198,7 @@ def sweep_back(
         )
         return _Sweep(stack._replace(top=top), pending - ready, after, carry, steps)
 
-    start = lanes.map(partial(begin, system))(problem)
-    sweep = _Sweep(_new_stack(system, start), jnp.int32(_UNKNOWN + 1), start, carry, start.steps)
+    start = lanes.map(partial(begin, solver))(problem)
+    sweep = _Sweep(_new_stack(solver, start), jnp.int32(_UNKNOWN + 1), start, carry, start.steps)
     sweep = lanes.time_loop(lambda sweep: sweep.pending > 0, stretch, sweep)
     return sweep.carry, sweep.steps

@@ -16,23 +16,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gee_jax._arrays import Array, Arrays, Shape
 from gee_jax._pytrees import structure_of
-from gee_jax._solver.arrays import Array, Arrays, Shape
-from gee_jax._solver.controllers.adaptive import Adaptive, Repeated
-from gee_jax._solver.derivatives import probe
+from gee_jax._solver.core.lanes import Lanes
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.derivatives import repetition
 from gee_jax._solver.derivatives.pullback import pullback
-from gee_jax._solver.forward import solve
-from gee_jax._solver.lanes import Lanes
-from gee_jax._solver.passes.protocol import SinglePass
-from gee_jax._solver.plan import Plan
-from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Outputs, output_shapes
-from gee_jax._solver.switches.extraction import unlocated
-from gee_jax._solver.system import System
-from gee_jax._status import Code
-
-# A derivative may take this many times `max_steps`, or this many steps, as y at rest needs so few.
-_PROBE_STEPS, _FEWEST_PROBE_STEPS = 4, 100_000
+from gee_jax._solver.output.results import output_shapes
+from gee_jax._solver.plan import Plan, Solver
+from gee_jax._solver.solve import solve
 
 Shaped = Sequence[Array | Shape]
 
@@ -40,6 +32,11 @@ Shaped = Sequence[Array | Shape]
 def size_of(x: Shaped) -> int:
     """The number of trajectories. The first input, the fault, always has a row for each."""
     return x[0].shape[0]
+
+
+def one_row(x: Shaped) -> tuple[Shape, ...]:
+    """The shapes of one trajectory's row of each array."""
+    return tuple(Shape(a.shape[1:], a.dtype, weak_type=a.weak_type) for a in x)  # type: ignore[union-attr]
 
 
 def summed_to(array: Array, rows: int, axis: int = 0) -> Array:
@@ -66,7 +63,10 @@ def _tangent(
 class Frozen(NamedTuple):
     """An operation's outputs, and what to differentiate in its place.
 
-    `origins` says which of the original inputs each of the new ones is.
+    Attributes:
+        outputs: The outputs of the original operation.
+        operation, inputs: An operation that makes no further decisions, and its inputs.
+        origins: For each of those inputs, its position among the original ones, if it has one.
     """
 
     outputs: Arrays
@@ -84,15 +84,15 @@ class Operation:
     plan: Plan
 
     def problem(self, x: Sequence[Any]) -> Problem[Any]:
-        """The problem among the inputs."""
+        """The `Problem` that the first of the inputs make up."""
         raise NotImplementedError
 
     def shapes(self, x: Shaped) -> list[Shape]:
         """The outputs' shapes, for a whole batch."""
         raise NotImplementedError
 
-    def mirrors(self) -> Sequence[int]:
-        """If the outputs are cotangents, the input that each belongs to."""
+    def cotangent_of(self) -> Sequence[int]:
+        """If the outputs are cotangents, the position of the input that each belongs to."""
         return ()
 
     def differentiable(self) -> int:
@@ -108,7 +108,10 @@ class Operation:
         raise NotImplementedError
 
     def frozen(self, x: Arrays, perturbed: Sequence[bool], bind: Bind) -> Frozen:
-        """For a whole batch, of which some inputs have tangents. `bind` runs an operation."""
+        """Prepare a whole batch for a derivative by the `perturbed` inputs.
+
+        `bind` runs an operation on a back end.
+        """
         return Frozen(bind(self, x), self, x, list(range(len(x))))
 
 
@@ -131,80 +134,33 @@ class Solve(Operation):
 
     def run(self, lanes: Lanes, x: Arrays) -> Arrays:
         problem = self.problem(x)
-        end, records, report = solve(System(self.plan, lanes), problem)
-        if self.plan.repeats:
+        end, records, report = solve(Solver(self.plan, lanes), problem)
+        if repetition.has_own_steps(problem):
             ended = (end.time >= problem.span) | (report.event >= 0)
-            end, records = lanes.map(probe.spoilt_if_short)(problem, ended, (end, records))
+            end, records = lanes.map(repetition.nan_unless_ended)(problem, ended, (end, records))
         return jax.tree.leaves((end, records, report))
 
     def pull(self, lanes: Lanes, x: Arrays, cotangents: Arrays, at: Sequence[int]) -> Arrays:
         wanted = self.problem([i in at for i in range(len(x))])
         end, records = structure_of(output_shapes(self.plan)[:2]).unflatten(cotangents)
-        found = pullback(System(self.plan, lanes), self.problem(x), wanted, end, records)
+        found = pullback(Solver(self.plan, lanes), self.problem(x), wanted, end, records)
         return jax.tree.leaves(found)
 
     def frozen(self, x: Arrays, perturbed: Sequence[bool], bind: Bind) -> Frozen:
-        """The last pass alone, on steps that suit the derivative."""
-        plan, problem, verified = self.plan, self.problem(x), self.plan.passes != SinglePass()
-        adaptive, tied = plan.controller == Adaptive(), bool(plan.slots)
-        wanted = self.problem(perturbed)
-        probes = (
-            adaptive
-            and any([*wanted.y0, *wanted.params, *(wanted.mass or ()), *(wanted.impulses or ())])
-            and probe.can_probe(plan.f)
-        )
-        if probes and not problem.probe:
-            problem = problem._replace(probe=probe.direction(problem, wanted, plan.max_steps))
-        # The solve itself needs the probe to learn how tight to be, or if its steps are outputs.
-        first = problem if verified or tied else self.problem(x)
-        # Without landings, a switch in time also lacks its term if a parameter moves it.
-        movers = frozenset(i for i, flag in enumerate(wanted.params) if flag and not plan.switches)
-        watches = movers if unlocated(plan.f, movers) else None
-        own = dataclasses.replace(plan, advises=verified, watches=watches)
-        leaves, structure = jax.tree.flatten(first)
-        outputs = structure_of(output_shapes(own)).unflatten(bind(Solve(own, structure), leaves))
-        again, problem = _repetition(plan, problem, jax.lax.stop_gradient(outputs))
-        if not plan.advises:
-            outputs = outputs._replace(report=outputs.report._replace(advice=None))
+        """A solve is differentiated by repeating its last pass; see `repetition.py`."""
+        given, wanted = self.problem(x), self.problem(perturbed)
+        probed = repetition.with_probe(self.plan, given, wanted)
+        plan, problem = repetition.first_solve(self.plan, given, probed, wanted)
+        leaves, structure = jax.tree.flatten(problem)
+        outputs = structure_of(output_shapes(plan)).unflatten(bind(Solve(plan, structure), leaves))
+        plan, problem = repetition.second_solve(self.plan, probed, jax.lax.stop_gradient(outputs))
+        if not self.plan.saving.settings:
+            outputs = outputs._replace(report=outputs.report._replace(settings=None))
         inputs, structure = jax.tree.flatten(problem)
         # An array that is several inputs at once has the same tangent in each.
         places = {id(array): i for i, array in enumerate(x)}
         origins = [places.get(id(array)) for array in inputs]
-        return Frozen(jax.tree.leaves(outputs), Solve(again, structure), inputs, origins)
-
-
-def _repetition(plan: Plan, problem: Problem[Any], outputs: Outputs) -> tuple[Plan, Problem[Any]]:
-    """How to solve once more what gave these outputs, for a whole batch."""
-    report, steps, control = outputs.report, outputs.records.steps, problem.control
-    problem = problem._replace(effort=report.last_attempts)
-    if plan.hands_over:
-        fault = jnp.where(report.code == int(Code.STIFF), report.code, problem.fault)
-        plan, problem = dataclasses.replace(plan, hands_over=False), problem._replace(fault=fault)
-    if report.advice:
-        plan = dataclasses.replace(plan, passes=SinglePass(), advises=False)
-        control = control._replace(
-            scale=report.scale,
-            refinement=report.refinement,
-            dt_max=report.dt_max,
-            seed_atol=report.advice.seed_atol,
-        )
-    if plan.controller == Adaptive() and steps:
-        control = control._replace(
-            taken=jnp.nan_to_num(steps.time if steps.aim is None else steps.aim, nan=jnp.inf)
-        )
-        return dataclasses.replace(plan, controller=Repeated()), problem._replace(
-            control=control, probe=None
-        )
-    if problem.probe:
-        most = max(min(_PROBE_STEPS * plan.max_steps, 2**30), plan.max_steps, _FEWEST_PROBE_STEPS)
-        active = (outputs.end.time >= problem.span) | (report.event >= 0)
-        limit = jnp.where(active, jnp.int32(most), plan.max_steps)
-        scale = report.advice.probe_scale if report.advice else problem.probe.scale
-        problem = problem._replace(
-            probe=problem.probe._replace(active=active, scale=scale, limit=limit)
-        )
-        plan = dataclasses.replace(plan, max_steps=most, repeats=True)
-    return plan, problem._replace(control=control)
+        return Frozen(jax.tree.leaves(outputs), Solve(plan, structure), inputs, origins)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -238,8 +194,8 @@ class Push(_Derivative):
     def shapes(self, x: Shaped) -> list[Shape]:
         return self.base.shapes(x[: self.count])[: self.differentiable()]
 
-    def mirrors(self) -> Sequence[int]:
-        return self.base.mirrors()
+    def cotangent_of(self) -> Sequence[int]:
+        return self.base.cotangent_of()
 
     def differentiable(self) -> int:
         return self.base.differentiable()
@@ -260,7 +216,7 @@ class Pull(_Derivative):
     def shapes(self, x: Shaped) -> list[Shape]:
         return [Shape(x[i].shape, x[i].dtype) for i in self.at]
 
-    def mirrors(self) -> Sequence[int]:
+    def cotangent_of(self) -> Sequence[int]:
         return self.at
 
     def differentiable(self) -> int:

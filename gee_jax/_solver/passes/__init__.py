@@ -1,1 +1,1 @@
-"""How often the span is solved, and which of those passes is believed."""
+"""Whether a pass is the answer, or the problem is solved again at a tighter tolerance."""

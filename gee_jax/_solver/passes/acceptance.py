@@ -1,29 +1,30 @@
-"""The rule by which `GlobalTol` believes a pass. All sizes are in units of the user's tolerance.
+"""The rule by which `GlobalTol` accepts a pass. All sizes are in units of the user's tolerance.
 
     exact − y = ε + (exact − (y + ε))
 
-The second term is the companion's error, which ε cannot see. It is bounded by how far y + ε moved
-between two passes on different steps, and that needs no trust in ε. Two more errors escape both:
-rounding inside f, and a step across a kink. A pass is accepted if all four fit in the tolerance.
+The second term is the error of the companion y + ε, which ε cannot see. It is bounded by how far
+y + ε moved between two passes on different steps, and that needs no trust in ε. Two more errors
+escape both: rounding inside f, and a step across a kink. A pass is accepted if all four fit in the
+tolerance, no event is in doubt, and no component has grown from an unknown seed.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from gee_jax._solver.arrays import Array
-from gee_jax._solver.steppers.protocol import Stepper
+from gee_jax._arrays import Array
+from gee_jax._solver.steppers.protocol import MethodInfo
 
 # In the asymptotic range, ε is within a tenth of the true error (docs/benchmarks.md).
 ERROR_MARGIN = 1.1
 # The discrepancy is the companion's old error less its new one. If that error shrank by a third
 # or more, the new one is at most this many discrepancies. A pass tightens by more than that.
 _UNCONFIRMED_REMAINDER = 2.0
-# But it is taken as at most this many, however few steps were added.
+# But the new error is taken as at most this many discrepancies, however few steps were added.
 _MOST_REMAINDER = 8.0
-# Where y's error leaks into the companion, that converges unevenly, and may stand still between two
-# passes. In a blind spot, ε confirms nothing. Such a method's last three must agree,
-# by this margin.
+# If y's error leaks into the companion, the companion converges unevenly, and may stand still
+# between two passes. If y's leading error lacks a term, ε confirms nothing. With such a method the
+# last three passes must agree, by this margin.
 _LEAKY_REMAINDER = 5.0
 # The discrepancy is also about the error of the earlier pass's estimate. If it is under this share
 # of that estimate, the earlier pass was in the asymptotic range, and errors shrink at their order.
@@ -37,9 +38,9 @@ _SHRINKAGE_POWER = 0.75
 GRAZE_MARGIN = 2.0
 # The earlier pass shows better how errors are amplified, being further from rounding. But it may
 # have suffered from a seed, so it counts for at most this many times what this one shows.
-_LUCK = 30.0
+_MOST_DISAGREEMENT = 30.0
 # A step across a kink errs by a few times its local tolerance, and ε misses that. This many are
-# set aside if the controller saw a sign of one, and if not. Both were fitted to random kinks.
+# set aside if a step showed a sign of a kink, and if none did. Both were fitted to random kinks.
 _SEEN_KINK, _UNSEEN_KINK = 5.0, 2.0
 
 
@@ -50,14 +51,14 @@ class Evidence(NamedTuple):
         error, last_error: The largest ε of each; NaN for a pass that failed, or was never made.
         scale, last_scale: The local tolerance of each.
         discrepancy, last_discrepancy: The largest change in y + ε that each has made.
+        steps, last_steps: How many steps each took.
         rounding: The spacing of numbers at the solution's peak.
         noise: The rounding that has gathered in the outputs, if y does not amplify it.
-        steps, last_steps: How many steps each took.
         rough: Whether any pass has met what may be a jump or a kink in f.
-        exposure: How much tighter an output's tolerance is than that of the steps near it.
-        graze: The largest error of an event function over its clearance from zero.
-        seeded: Whether a component rose far above its low.
-        blind: Whether a component grew back from a value that had no correct digit.
+        step_tolerance: How much looser the steps near an output are held than the output itself.
+        graze: The largest ratio of an event function's error to its clearance from zero.
+        has_risen: Whether a component has risen far above its smallest value.
+        seed_is_unknown: Whether a component grew back from a value that had no correct digit.
     """
 
     error: Array
@@ -66,47 +67,53 @@ class Evidence(NamedTuple):
     last_scale: Array
     discrepancy: Array
     last_discrepancy: Array
-    rounding: Array
-    noise: Array
     steps: Array
     last_steps: Array
+    rounding: Array
+    noise: Array
     rough: Array
-    exposure: Array
+    step_tolerance: Array
     graze: Array
-    seeded: Array
-    blind: Array
+    has_risen: Array
+    seed_is_unknown: Array
+
+    @property
+    def grazes(self) -> Array:
+        """Whether the exact solution may have other events than y has."""
+        return GRAZE_MARGIN * self.graze > 1
 
 
 class Budget(NamedTuple):
-    """The four parts of a pass's error. A first pass has NaN here, and is never accepted."""
+    """Bounds on the four parts of a pass's error. A first pass has NaN here."""
 
     estimate: Array
     companion: Array
     rounding: Array
     kinks: Array
 
-    @property
-    def fits(self) -> Array:
-        """Whether the pass holds the tolerance."""
-        return self.estimate + self.companion + self.rounding + self.kinks <= 1
+
+def is_accepted(evidence: Evidence, parts: Budget) -> Array:
+    """Whether the pass holds the tolerance. A first pass never does."""
+    fits = parts.estimate + parts.companion + parts.rounding + parts.kinks <= 1
+    return fits & ~evidence.grazes & ~evidence.seed_is_unknown
 
 
-def budget(evidence: Evidence, stepper: Stepper) -> Budget:
+def budget(evidence: Evidence, method: MethodInfo) -> Budget:
     """Bound each part of the error."""
     # Each step's rounding is amplified as its local error was, but adds up as a random walk.
     earlier, now = evidence.last_error / evidence.last_scale, evidence.error / evidence.scale
-    amplification = jnp.minimum(earlier, _LUCK * now) / jnp.sqrt(evidence.steps)
-    reserve = jnp.where(evidence.rough, _SEEN_KINK, _UNSEEN_KINK) * evidence.exposure
+    amplification = jnp.minimum(earlier, _MOST_DISAGREEMENT * now) / jnp.sqrt(evidence.steps)
+    reserve = jnp.where(evidence.rough, _SEEN_KINK, _UNSEEN_KINK) * evidence.step_tolerance
     return Budget(
         estimate=ERROR_MARGIN * evidence.error,
-        companion=_companion_error(evidence, stepper),
+        companion=_companion_error(evidence, method),
         rounding=evidence.noise + evidence.rounding * amplification,
         kinks=reserve * evidence.scale,
     )
 
 
-def _companion_error(evidence: Evidence, stepper: Stepper) -> Array:
-    if not stepper.companion_leads:
+def _companion_error(evidence: Evidence, method: MethodInfo) -> Array:
+    if not method.companion_leads:
         return _LEAKY_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
     confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
     confirmed &= evidence.scale > _CLEAR_OF_ROUNDING * evidence.rounding
@@ -114,12 +121,12 @@ def _companion_error(evidence: Evidence, stepper: Stepper) -> Array:
     shrunk = jnp.minimum(_UNCONFIRMED_REMAINDER * shrinkage**_SHRINKAGE_POWER, 1)
     # If the error shrank by a factor r, what is left is 1/(r − 1) of the change. Where hardly any
     # steps were added, r is near 1 whatever the tolerances say.
-    factor = (evidence.steps / evidence.last_steps) ** stepper.order
+    factor = (evidence.steps / evidence.last_steps) ** method.order
     unrefined = 1 / jnp.maximum(factor - 1, 1 / _MOST_REMAINDER)
     remainder = jnp.where(confirmed, shrunk, _UNCONFIRMED_REMAINDER)
+    plain = evidence.discrepancy * jnp.maximum(remainder, unrefined)
     # The tolerance does not set the steps of a seed. So its errors shrink little from one pass to
     # the next, and two passes may agree by chance. A third must bear them out.
     earlier = evidence.last_discrepancy * (evidence.scale / evidence.last_scale)
     seeded = jnp.maximum(_UNCONFIRMED_REMAINDER * evidence.discrepancy, earlier)
-    plain = evidence.discrepancy * jnp.maximum(remainder, unrefined)
-    return jnp.where(evidence.seeded, jnp.maximum(plain, seeded), plain)
+    return jnp.where(evidence.has_risen, jnp.maximum(plain, seeded), plain)

@@ -1,4 +1,4 @@
-"""The two things that `GlobalTol` reads from a pass, each in units of the user's tolerance."""
+"""The two sizes that `GlobalTol` reads from the outputs, each in units of the user's tolerance."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays, largest, select
-from gee_jax._solver.controllers.tolerance import Tolerance
-from gee_jax._solver.plan import Plan
-from gee_jax._solver.problem import Problem
-from gee_jax._solver.results import Crossing, Outputs, Sample
+from gee_jax._arrays import Array, Arrays, largest, select
+from gee_jax._solver.core.model import Model, of_function
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.state import Sample
+from gee_jax._solver.core.tolerance import Tolerance
+from gee_jax._solver.jumps.events.location import AtEvent
+from gee_jax._solver.output.results import Outputs
 
 
 class Measures(NamedTuple):
@@ -20,19 +22,17 @@ class Measures(NamedTuple):
     discrepancy: Array
 
 
-def _change(old: Sample, new: Sample) -> Arrays:
-    return [(y1 - y0) + (e1 - e0) for y0, e0, y1, e1 in zip(*old, *new)]
+class _Norm(NamedTuple):
+    """The maximum norm against atol + rtol·|y|, with one tolerance for each leaf.
 
-
-class _Ruler(NamedTuple):
-    """Measures errors against atol + rtol·|y|, with a tolerance for each leaf."""
+    For a table of samples, only the slots that were `reached` count.
+    """
 
     rtol: Arrays
     atol: Arrays
     dtype: jnp.dtype
 
-    def worst(self, errors: Arrays, ys: Arrays, reached: Array | None = None) -> Array:
-        """Of a table of samples, only the slots that were `reached` count."""
+    def of(self, errors: Arrays, ys: Arrays, reached: Array | None = None) -> Array:
         ratios = [jnp.zeros((), self.dtype)]
         for error, y, rtol, atol in zip(errors, ys, self.rtol, self.atol):
             rtol, atol = (jnp.broadcast_to(x.astype(self.dtype), y.shape) for x in (rtol, atol))
@@ -44,75 +44,74 @@ class _Ruler(NamedTuple):
         return largest(ratios, self.dtype)
 
     def error(self, sample: Sample, reached: Array | None = None) -> Array:
-        return self.worst(sample.errors, sample.ys, reached)
+        return self.of(sample.errors, sample.ys, reached)
 
     def discrepancy(self, old: Sample, new: Sample, reached: Array | None = None) -> Array:
-        return self.worst(_change(old, new), new.ys, reached)
+        change = [(y1 - y0) + (e1 - e0) for y0, e0, y1, e1 in zip(*old, *new)]
+        return self.of(change, new.ys, reached)
 
 
-def measure(plan: Plan, problem: Problem[Tolerance], before: Outputs, after: Outputs) -> Measures:
+def measure(model: Model, problem: Problem[Tolerance], before: Outputs, after: Outputs) -> Measures:
     """Compare a pass with the tolerance, and with the pass before it."""
-    tolerance, end, (times, steps, crossed) = problem.control, after.end, after.records
-    state = saved = _Ruler(tolerance.rtol, tolerance.atol, plan.time_dtype)
-    if plan.save_fn:
-        count = len(plan.saved)
-        saved = _Ruler(tolerance.rtol[:1] * count, tolerance.atol[:1] * count, plan.time_dtype)
-    errors = [saved.error(end.sample)]
-    discrepancy = saved.discrepancy(before.end.sample, end.sample)
+    tolerance, end, (times, steps, crossings) = problem.control, after.end, after.records
+    of_state = of_saved = _Norm(tolerance.rtol, tolerance.atol, model.time_dtype)
+    if model.save_fn:
+        count = len(model.saved)
+        of_saved = _Norm(tolerance.rtol[:1] * count, tolerance.atol[:1] * count, model.time_dtype)
+    errors = [of_saved.error(end.sample)]
+    discrepancy = of_saved.discrepancy(before.end.sample, end.sample)
     if steps and steps.sample:
-        errors.append(saved.error(steps.sample, steps.time <= end.time))
+        errors.append(of_saved.error(steps.sample, steps.time <= end.time))
     if steps and steps.piece:
-        errors.append(state.error(steps.piece.after, steps.time <= end.time))
-    if end.crossing and before.end.crossing:
-        at_event = _measure_event(
-            state, (before.end.time, before.end.crossing), (end.time, end.crossing)
+        errors.append(of_state.error(steps.piece.after, steps.time <= end.time))
+    if model.events:
+        at_event, happened = (
+            _at_terminal_event(model, of_state, before, after),
+            after.report.event >= 0,
         )
-        happened = after.report.event >= 0
-        if plan.for_each_gap("steady").any():
-            # At rest, when y gets there is no matter.
-            at_rest = (
-                state.error(end.crossing.state),
-                state.discrepancy(before.end.crossing.state, end.crossing.state),
-            )
-            at_event = select(
-                plan.for_gap("steady", after.report.event), Measures(*at_rest), at_event
-            )
         errors.append(jnp.where(happened, at_event.error, 0))
         discrepancy = jnp.where(happened, at_event.discrepancy, discrepancy)
         discrepancy = jnp.where(after.report.event == before.report.event, discrepancy, jnp.inf)
-    if crossed and (old := before.records.crossings):
-        used = jnp.arange(plan.crossings, dtype=np.int32) < after.report.crossings
-        each = _measure_event(
-            state, (old.time, old.crossing), (crossed.time, crossed.crossing), used
-        )
-        same = (before.report.crossings == after.report.crossings) & (
-            ~used | (old.event == crossed.event)
-        ).all()
+    if crossings and (old := before.records.crossings):
+        used = jnp.arange(model.max_crossings, dtype=np.int32) < after.report.crossings
+        each = _at_event(of_state, old.time, old.at_event, crossings.time, crossings.at_event, used)
+        same = before.report.crossings == after.report.crossings
+        same &= (~used | (old.which == crossings.which)).all()
         errors.append(each.error)
         discrepancy = jnp.where(same, jnp.maximum(discrepancy, each.discrepancy), jnp.inf)
-    if times and before.records.times and problem.saves is not None:
-        errors.append(saved.error(times, problem.saves <= end.time))
-        in_both = problem.saves <= jnp.minimum(end.time, before.end.time)
-        between = saved.discrepancy(before.records.times, times, in_both)
-        discrepancy = jnp.maximum(discrepancy, between)
-    return Measures(largest(errors, plan.time_dtype), discrepancy)
+    if times and before.records.times and problem.save_times is not None:
+        errors.append(of_saved.error(times, problem.save_times <= end.time))
+        in_both = problem.save_times <= jnp.minimum(end.time, before.end.time)
+        at_times = of_saved.discrepancy(before.records.times, times, in_both)
+        discrepancy = jnp.maximum(discrepancy, at_times)
+    return Measures(largest(errors, model.time_dtype), discrepancy)
 
 
-def _measure_event(
-    ruler: _Ruler,
-    before: tuple[Array, Crossing],
-    after: tuple[Array, Crossing],
+def _at_terminal_event(model: Model, norm: _Norm, before: Outputs, after: Outputs) -> Measures:
+    """The measures of the event that ended a pass. The time of a steady state does not count."""
+    old, new = before.end.at_event, after.end.at_event
+    assert model.events and old and new
+    timed = _at_event(norm, before.end.time, old, after.end.time, new)
+    if not model.events.steady.any():
+        return timed
+    untimed = Measures(norm.error(new.state), norm.discrepancy(old.state, new.state))
+    return select(of_function(model.events.steady, after.report.event), untimed, timed)
+
+
+def _at_event(
+    norm: _Norm,
+    old_time: Array,
+    old: AtEvent,
+    new_time: Array,
+    new: AtEvent,
     used: Array | None = None,
 ) -> Measures:
-    """An event's state is held like any other, and its time like a component."""
-    (then, old), (time, new) = before, after
-    clock = _Ruler(
-        [largest(ruler.rtol, ruler.dtype)], [largest(ruler.atol, ruler.dtype)], ruler.dtype
-    )
-    earlier, later = Sample([then], [old.time_error]), Sample([time], [new.time_error])
+    """An event's state is held to the tolerance like any other, and its time like a component."""
+    of_time = _Norm([largest(norm.rtol, norm.dtype)], [largest(norm.atol, norm.dtype)], norm.dtype)
+    earlier, later = Sample([old_time], [old.time_error]), Sample([new_time], [new.time_error])
     return Measures(
-        jnp.maximum(ruler.error(new.state, used), clock.error(later, used)),
+        jnp.maximum(norm.error(new.state, used), of_time.error(later, used)),
         jnp.maximum(
-            ruler.discrepancy(old.state, new.state, used), clock.discrepancy(earlier, later, used)
+            norm.discrepancy(old.state, new.state, used), of_time.discrepancy(earlier, later, used)
         ),
     )

@@ -1,4 +1,4 @@
-"""Bringing a state onto the algebraic equations of a singular mass matrix."""
+"""Consistent states for the algebraic equations that a singular mass matrix leaves."""
 
 from functools import reduce
 from typing import Any
@@ -6,60 +6,60 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays, added
-from gee_jax._solver.controllers.tolerance import Tolerance, allowances
-from gee_jax._solver.linear.equations import Equations
-from gee_jax._solver.problem import Interval, Problem
-from gee_jax._solver.results import Sample
+from gee_jax._arrays import Array, Arrays
+from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._solver.core.state import Sample
+from gee_jax._solver.core.system import System
+from gee_jax._solver.core.tolerance import Tolerance, allowed_errors
+from gee_jax._solver.steppers.linear.equations import Equations
 from gee_jax._solver.steppers.protocol import Start
-from gee_jax._solver.system import System
 
-# From a state that is right to two digits, Newton's method has sixteen after this many steps.
-# After a jump it may start far away.
+# From a state that is right to two digits, Newton's method has sixteen after three steps. After a
+# jump it may start far away, and gets more steps.
 _NEWTON_STEPS, _NEWTON_STEPS_AFTER_JUMPS = 3, 16
-# y0 may be off the equations by this many tolerances and roundings; under fixed steps, in the
-# second half of its digits.
-_SLACK, _ROUNDINGS = 10.0, 100.0
+# y0 may miss the equations by this many tolerances plus this many roundings. Fixed steps have no
+# tolerance, and accept a y0 that is right in the first half of its digits.
+_ALLOWED_TOLERANCES, _ALLOWED_ROUNDINGS = 10.0, 100.0
 
 
-def settled(
+def consistent_start(
     equations: Equations, problem: Problem[Any], state: Sample, interval: Interval
 ) -> Start:
-    """The nearest y and y + ε that meet the equations with M·y unchanged.
+    """The nearest y and y + ε that meet the algebraic equations, with M·y unchanged.
 
-    The first step takes over y's slope, and the sign of the determinant for a step of no length.
+    The next step takes over y's slope, and the sign of the determinant for a step of length zero.
     """
     assert problem.mass is not None
     algebraic, system = problem.mass.algebraic, equations.system
     t, zero = system.stage_time(problem, interval, 0), jnp.zeros((), system.dtype)
 
-    def newton(known: Arrays, _: None) -> tuple[Arrays, None]:
-        y, error, *_rest = known
+    def newton_step(iterate: Arrays, _: None) -> tuple[Arrays, None]:
+        y, error, *_rest = iterate
         matrix, slope = equations.factored(problem, t, y, zero), equations.slope(problem, t, y)
         difference = equations.slope(problem, t, y + error) - slope
         moves = (equations.solve(matrix, jnp.where(algebraic, x, 0)) for x in (slope, difference))
-        drift = equations.in_time(problem, t, y) if system.plan.f.reads_time else 0 * slope
+        reads_time = system.model.f.reads_time
+        drift = equations.time_derivative(problem, t, y) if reads_time else 0 * slope
         velocity = equations.solve(matrix, jnp.where(algebraic, drift, slope))
         return [*map(lax.add, (y, error), moves), velocity, matrix.sign], None
 
     y, error = map(equations.flat, state)
-    (y, error, velocity, sign), _ = lax.scan(
-        newton,
-        [y, error, y, zero],
-        length=_NEWTON_STEPS_AFTER_JUMPS if system.plan.jumps else _NEWTON_STEPS,
-    )
+    count = _NEWTON_STEPS_AFTER_JUMPS if system.model.has_jumps else _NEWTON_STEPS
+    (y, error, velocity, sign), _ = lax.scan(newton_step, [y, error, y, zero], length=count)
     parts = equations.parts
     return Start(Sample(parts(y), parts(error)), [parts(velocity), [sign]])
 
 
-def is_inconsistent(system: System, problem: Problem[Any], given: Sample, found: Sample) -> Array:
-    """Whether settling moved y + ε by more than an earlier solve could have left it off."""
-    before, after = added(*given), added(*found)
+def is_inconsistent(
+    system: System, problem: Problem[Any], given: Sample, consistent: Sample
+) -> Array:
+    """Whether the given state misses the equations by more than an earlier solve's result could."""
+    before, after = given.companion, consistent.companion
     size = system.norm(before)
-    allowed = [system.plan.resolution**0.5 * size] * len(before)
+    allowed = [system.epsilon**0.5 * size] * len(before)
     if isinstance(problem.control, Tolerance):
-        users = problem.control._replace(scale=jnp.full_like(size, _SLACK), seed_atol=None)
-        floor = _ROUNDINGS * system.plan.resolution * size
-        allowed = [x + floor for x in allowances(system, users, list(map(abs, before)))]
-    moves = [abs(a - b) <= limit for a, b, limit in zip(after, before, allowed)]
-    return ~reduce(jnp.logical_and, (each.all() for each in moves))
+        loose = problem.control.as_given()._replace(scale=jnp.full_like(size, _ALLOWED_TOLERANCES))
+        floor = _ALLOWED_ROUNDINGS * system.epsilon * size
+        allowed = [x + floor for x in allowed_errors(system, loose, list(map(abs, before)))]
+    near = [abs(a - b) <= limit for a, b, limit in zip(after, before, allowed)]
+    return ~reduce(jnp.logical_and, (each.all() for each in near))

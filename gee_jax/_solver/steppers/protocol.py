@@ -1,4 +1,4 @@
-"""What the solver asks of a stepper."""
+"""What the solver asks of a stepper, and what all steppers share."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,163 +7,179 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._solver.arrays import Array, Arrays
-from gee_jax._solver.linear.structure import Structure
-from gee_jax._solver.problem import Interval, Problem
-from gee_jax._solver.results import Piece, Sample
-from gee_jax._solver.system import System
-
-# A fast mode may live in y alone, where only ε's change shows it. A larger share of that would let
-# the slow part of ε hide a fast mode in the signal.
-STIRRED_CHANGE = 0.02
-
-
-class Trial(NamedTuple):
-    """A step that is not yet accepted.
-
-    Attributes:
-        state: y and ε at its end.
-        increment, change: Those of y and of ε, before rounding is folded in.
-        slope, bend: f at its start, and Δt times the rate at which that changes there.
-        reused: The slopes that the next step takes over.
-        signal: The estimate of the local error that adaptive steps are steered by.
-        coefficients: Computes those of the interpolant, for an interval. That may call f.
-        stirring: Computes v, where for a linear f, Δt·J·v = signal + `STIRRED_CHANGE`·change.
-        halves: The signals of ỹ's own steps, where it takes others than y.
-        bulge: How far ε is from its chord at the middle, where it is known there.
-        strain, strains: Above 1 if the step is too long for a mode that grows; and for each entry.
-    """
-
-    state: Sample
-    increment: Arrays
-    change: Arrays
-    slope: Arrays
-    bend: Arrays
-    reused: list[Arrays]
-    signal: Arrays
-    coefficients: Callable[[Interval], list[Arrays]] | None
-    stirring: Callable[[], Arrays] | None = None
-    halves: tuple[Arrays, ...] = ()
-    bulge: Arrays | None = None
-    strain: Array | None = None
-    strains: Arrays | None = None
-
-    @property
-    def arrays(self) -> "Trial":
-        """The trial without its functions, as a pytree."""
-        return self._replace(coefficients=None, stirring=None)
-
-
-def advanced(system: System, state: Sample, increment: Arrays, change: Arrays) -> Sample:
-    """y and ε after these changes."""
-    keep = system.lanes.keep
-    ys = [keep(lax.add(y, d)) for y, d in zip(state.ys, increment)]
-    # What the addition to y rounded away is error too. Dekker's Fast2Sum gives it exactly.
-    rounding = [lax.sub(d, lax.sub(y1, y)) for d, y1, y in zip(increment, ys, state.ys)]
-    errors = [
-        keep(lax.add(e, lax.add(de, lost)))
-        for e, de, lost in zip(state.errors, change, lax.stop_gradient(rounding))
-    ]
-    return Sample(ys, errors)
-
-
-def signals_of(trial: Trial, before: Sample) -> Arrays:
-    """For each entry, the largest of a trial's estimates of its local error.
-
-    A stiff component's interpolant can be far off where both ends are right, which shows as a bulge
-    in ε. An ε that is there already curves too, so only the excess over its size counts.
-    """
-    if trial.bulge is None:
-        return trial.signal
-    ends = zip(before.errors, trial.state.errors)
-    excess = [abs(x) - jnp.maximum(abs(a), abs(b)) for x, (a, b) in zip(trial.bulge, ends)]
-    return [
-        reduce(jnp.maximum, map(abs, each), least)
-        for least, *each in zip(excess, trial.signal, *trial.halves)
-    ]
-
-
-class Start(NamedTuple):
-    """The state that the first step starts from, and what it takes over.
-
-    The first of that, if there is any, is the slope near y + ε.
-    """
-
-    state: Sample
-    reused: list[Arrays]
+from gee_jax._arrays import Array, Arrays
+from gee_jax._solver.core.lanes import Lanes
+from gee_jax._solver.core.model import Model
+from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._solver.core.state import Piece, Sample
+from gee_jax._solver.core.system import System
+from gee_jax._solver.steppers.linear.structure import Structure
 
 
 class Costs(NamedTuple):
-    """The calls of f in `start`, in a step and in its interpolant; and a step's matrices."""
+    """The work that a method does.
+
+    Attributes:
+        start, step, interpolant: The calls of f in `start`, in a step, and in its interpolant.
+        jacobians: The Jacobians in a step, each of which is factored.
+    """
 
     start: int
     step: int
     interpolant: int
     jacobians: int = 0
-    structure: Structure | None = None
 
 
-class SignalModel(NamedTuple):
-    """A signal is about constant·(Δt·rate)^order times a solution that changes at that rate."""
+class ErrorModel(NamedTuple):
+    """If y changes at some rate, the local error estimate is about constant·(Δt·rate)^order·|y|."""
 
     order: int
     constant: float
+
+
+class MethodInfo(NamedTuple):
+    """The facts about a method that the rest of the solver needs.
+
+    Attributes:
+        name, order: The method's name, and the order of y.
+        costs: The calls of f and the Jacobians that it needs.
+        error_model: How its estimate of the local error shrinks with the step.
+        embedded: Whether that estimate comes from an embedded formula, which ε does not affect.
+        companion_leads: Whether y + ε is one order ahead of y on every problem. It is not if y's
+            error leaks into it, or if y's leading error lacks a term.
+        stability_interval: The largest Δt·|λ| at which steps are stable, for real λ < 0.
+        coefficient_count: The number of coefficients in a piece.
+        structure: The zeros of an implicit method's matrix; None for an explicit method.
+    """
+
+    name: str
+    order: int
+    costs: Costs
+    error_model: ErrorModel
+    embedded: bool
+    companion_leads: bool
+    stability_interval: float
+    coefficient_count: int
+    structure: Structure | None = None
+
+    @property
+    def implicit(self) -> bool:
+        """Whether the method is meant for stiff problems."""
+        return self.structure is not None
+
+
+class HalfSteps(NamedTuple):
+    """What an implicit stepper learns from also taking its step in two halves.
+
+    Attributes:
+        local_errors: The estimate of the local error of each half.
+        midpoint_error: How far ε at the middle of the step is from the chord between its ends.
+        determinant_sign: Negative if the determinant of the step's matrix has changed its sign.
+    """
+
+    local_errors: tuple[Arrays, Arrays]
+    midpoint_error: Arrays
+    determinant_sign: Array
+
+
+class Deferred(NamedTuple):
+    """The results of a step that are seldom needed, as functions that compute them.
+
+    Attributes:
+        coefficients: Returns the coefficients of the step's piece. It may call f.
+        stage_states: Given w, returns the v for which Δt·J·v = local_error + w·(change of ε) if f
+            is linear with Jacobian J. Only an explicit method with an embedded formula has it.
+    """
+
+    coefficients: Callable[[Interval], list[Arrays]]
+    stage_states: Callable[[float], Arrays] | None = None
+
+
+class Trial(NamedTuple):
+    """The result of a step that has not been judged yet.
+
+    Attributes:
+        state: y and ε at the end of the step.
+        change: The changes of y and of ε over the step, before rounding.
+        slope: The value of f at the start of the step.
+        slope_change: Δt times the rate at which that slope changes there.
+        reused: The slopes that the next step takes over.
+        local_error: The estimate of the local error, by which adaptive steps are chosen.
+        half_steps: Further estimates, if the stepper also took the step in halves.
+    """
+
+    state: Sample
+    change: Sample
+    slope: Arrays
+    slope_change: Arrays
+    reused: list[Arrays]
+    local_error: Arrays
+    half_steps: HalfSteps | None = None
+
+
+class Start(NamedTuple):
+    """What a step begins with: a state, and slopes to reuse, of which the first is f near y + ε."""
+
+    state: Sample
+    reused: list[Arrays]
 
 
 class Stepper(Protocol):
     """A method that advances y and ε. It is hashable, and equal steppers share compiled code."""
 
     @property
-    def name(self) -> str:
-        """The method's name."""
-
-    @property
-    def order(self) -> int:
-        """The order of y."""
-
-    @property
-    def companion_leads(self) -> bool:
-        """Whether y + ε is always an order ahead: y's error stays out, and has no blind spot."""
-
-    @property
-    def implicit(self) -> bool:
-        """Whether it is for stiff problems. Its ε is then right again after being as large as y."""
-
-    @property
-    def costs(self) -> Costs:
-        """The calls of f."""
-
-    @property
-    def signal_model(self) -> SignalModel:
-        """How a trial's signal shrinks with the step."""
-
-    @property
-    def signal_ignores_error(self) -> bool:
-        """Whether the signal is blind to ε, and so to a step that is unstable for ε."""
-
-    @property
-    def stability_interval(self) -> float:
-        """The largest Δt·|λ| at which steps are stable, for real λ < 0."""
-
-    @property
-    def coefficient_count(self) -> int:
-        """The length of a piece's coefficients."""
+    def info(self) -> MethodInfo:
+        """The facts about the method."""
 
     def start(
         self, system: System, problem: Problem[Any], state: Sample, interval: Interval
     ) -> Start:
-        """Prepare for a step that follows no other."""
+        """Prepare for a step that follows no other, at t0 or after a jump."""
 
     def step(
-        self,
-        system: System,
-        problem: Problem[Any],
-        state: Sample,
-        reused: list[Arrays],
-        interval: Interval,
-    ) -> Trial:
+        self, system: System, problem: Problem[Any], start: Start, interval: Interval
+    ) -> tuple[Trial, Deferred]:
         """Advance y and ε over an interval."""
 
     @property
     def interpolate(self) -> Callable[[Piece, Array], Sample]:
-        """y and ε at a fraction of a piece. It is exact at both ends, and linear in the piece."""
+        """Gives y and ε at a fraction of a piece. It is exact at both ends, and linear."""
+
+
+class SteppedSystem(System):
+    """A system, the stepper that advances it, and the most attempts that a pass may make."""
+
+    def __init__(self, model: Model, stepper: Stepper, lanes: Lanes, max_steps: int) -> None:
+        super().__init__(model, lanes)
+        self.max_steps = max_steps
+        self.stepper = stepper
+        self.method = stepper.info
+
+
+def advanced(system: System, state: Sample, change: Sample) -> Sample:
+    """Add the changes to y and ε, and let ε absorb the rounding of y's sum."""
+    once = system.lanes.computed_once
+    ys = [once(lax.add(y, dy)) for y, dy in zip(state.ys, change.ys)]
+    # Dekker's Fast2Sum gives exactly what the addition rounded away.
+    rounding = [lax.sub(dy, lax.sub(new, old)) for dy, new, old in zip(change.ys, ys, state.ys)]
+    errors = [
+        once(lax.add(error, lax.add(de, lost)))
+        for error, de, lost in zip(state.errors, change.errors, lax.stop_gradient(rounding))
+    ]
+    return Sample(ys, errors)
+
+
+def largest_local_errors(trial: Trial, before: Sample) -> Arrays:
+    """For each entry of y, the largest of a trial's estimates of its local error.
+
+    The interpolant of a stiff component can be far off although both ends are right, and ε at the
+    midpoint shows that. An ε that was there already curves too, so only the excess over it counts.
+    """
+    if (halves := trial.half_steps) is None:
+        return trial.local_error
+    ends = zip(halves.midpoint_error, before.errors, trial.state.errors)
+    excess = [abs(middle) - jnp.maximum(abs(a), abs(b)) for middle, a, b in ends]
+    return [
+        reduce(jnp.maximum, map(abs, estimates), least)
+        for least, *estimates in zip(excess, trial.local_error, *halves.local_errors)
+    ]

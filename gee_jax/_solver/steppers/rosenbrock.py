@@ -1,8 +1,16 @@
-"""A Rosenbrock method, with the paper's extrapolation for ε.
+"""A Rosenbrock method for M·y' = f, with Richardson extrapolation for the global error ε.
+
+With the Jacobian J of f at the start of a step, each stage i solves one linear system:
+
+    (M/(γ·Δt) − J)·uᵢ = f(t + cᵢ·Δt, y + Σⱼ A[i, j]·uⱼ) + M·Σⱼ C[i, j]·uⱼ/Δt + dᵢ·Δt·∂f/∂t
+    y ← y + Σᵢ bᵢ·uᵢ
+
+This is the form of Hairer and Wanner (Solving Ordinary Differential Equations II, section IV.7).
 
 y takes the whole step, and a second solution ỹ takes its two halves. For a method of order p, the
-error of ỹ is 2⁻ᵖ times that of y, so ε = (ỹ − y)/(1 − 2⁻ᵖ). y is the coarse one because stiffness
-can lower the order, and ỹ then still has by far the smaller error.
+error of ỹ is 2⁻ᵖ times that of y, so ε = (ỹ − y)/(1 − 2⁻ᵖ). This is the extrapolation strategy of
+Constantinescu (2018); see `general_linear.py`. y is the coarser of the two because stiffness can
+lower the order, and ỹ then still has by far the smaller error.
 """
 
 import dataclasses
@@ -17,43 +25,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from gee_jax._arrays import Array, Arrays, added, at_most, scaled
 from gee_jax._methods.rosenbrock import Rosenbrock
 from gee_jax._series.trees import span_of, trees_of
-from gee_jax._solver.arrays import Array, Arrays
-from gee_jax._solver.linear.equations import Equations, equations_of
-from gee_jax._solver.linear.structure import Structure
-from gee_jax._solver.problem import Interval, Problem
-from gee_jax._solver.results import Sample
-from gee_jax._solver.steppers import instability
-from gee_jax._solver.steppers.algebraic import settled
+from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._solver.core.state import Sample
+from gee_jax._solver.core.system import System
+from gee_jax._solver.steppers.algebraic import consistent_start
 from gee_jax._solver.steppers.interpolation import WithCurvedError
-from gee_jax._solver.steppers.protocol import Costs, SignalModel, Start, Trial, advanced
-from gee_jax._solver.system import System
+from gee_jax._solver.steppers.linear.equations import Equations, equations_of
+from gee_jax._solver.steppers.linear.structure import Structure
+from gee_jax._solver.steppers.protocol import (
+    Costs,
+    Deferred,
+    ErrorModel,
+    HalfSteps,
+    MethodInfo,
+    Start,
+    Trial,
+    advanced,
+)
 
-# Where each of the three steps starts, and how long it is: the whole, and the halves.
+# Where each of the three substeps starts and how long it is: the whole step, and its two halves.
 _STARTS, _SHARES = (0.0, 0.0, 0.5), (1.0, 0.5, 0.5)
 # Sums of coefficients that are whole numbers come out within this distance of them.
 _ROUNDING = 1e-10
+# A component never decays below this share of the smallest error that a step is ever held to.
+_UNDERFLOW_SHARE = 0.1
 
 
-class _Stride(NamedTuple):
-    """One of the three steps. `slope` is f at its start, and `curve` its interpolant."""
+class _Substep(NamedTuple):
+    """The result of one Rosenbrock step, on flat vectors.
+
+    Attributes:
+        slope: The value of f at its start.
+        increment: The change of the solution.
+        local_error: The embedded estimate of its local error.
+        coefficients: The coefficients of its interpolant.
+        determinant_sign: The sign of the determinant of its matrix.
+    """
 
     slope: Array
     increment: Array
-    signal: Array
-    curve: Arrays
-    sign: Array
-
-
-def _combined(weights: Any, vectors: Arrays, start: Array | None = None) -> Any:
-    terms = [x if w == 1 else float(w) * x for w, x in zip(weights, vectors) if w]
-    terms = terms if start is None else [start, *terms]
-    return reduce(lax.add, terms) if terms else jnp.zeros_like(vectors[0])
-
-
-def _snapped(values: np.ndarray) -> list[float]:
-    return np.where(abs(values - values.round()) < _ROUNDING, values.round(), values).tolist()
+    local_error: Array
+    coefficients: Arrays
+    determinant_sign: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,185 +77,215 @@ class RosenbrockPair:
     """A `Rosenbrock` method as a stepper.
 
     Attributes:
-        steers: Whether the steps are adaptive.
-        by_increment: Whether they are steered by the change in ε.
+        method: The coefficients.
+        structure: The zeros of J and of M.
+        signal: How the local error is estimated: "embedded" by the embedded weights, "increment"
+            by the change in ε, or None if the steps are not adaptive.
     """
 
     method: Rosenbrock
     structure: Structure
-    steers: bool
-    by_increment: bool
+    signal: str | None
 
-    # y and ỹ never read each other.
-    companion_leads = implicit = True
-    stability_interval = math.inf
+    def step(
+        self, system: System, problem: Problem[Any], start: Start, interval: Interval
+    ) -> tuple[Trial, Deferred]:
+        state, reused = start
+        equations = equations_of(system, self.structure, state.ys)
+        parts, share = equations.parts, self._error_share
+        y, error = map(equations.flat, state)
+        whole, first, second = self._substeps(equations, problem, y, share * error, interval)
+        error_change = (first.increment + second.increment - whole.increment) * (1 / share)
+        midpoint = (first.increment - second.increment) / 2 - whole.coefficients[0] / 4
+        midpoint *= 1 / share
 
-    @property
-    def name(self) -> str:
-        return self.method.name
-
-    @property
-    def order(self) -> int:
-        return self.method.order
-
-    @property
-    def costs(self) -> Costs:
-        has_mass = self.structure.mass_bits is not None
-        evals = len(_SHARES) * self.method.stages + (self.steers and not has_mass)
-        return Costs(int(has_mass), evals, 0, len(_SHARES), self.structure)
-
-    @cached_property
-    def signal_model(self) -> SignalModel:
-        order = self.method.claims.embedded_order + 1
-        terms = self.method.terms(self.method.exact["e"], order)[span_of(order)].astype(float)
-        sizes = [tree.density * tree.symmetry for tree in trees_of(order)]
-        return SignalModel(order + self.by_increment, float(np.linalg.norm(terms / sizes)))
-
-    @property
-    def signal_ignores_error(self) -> bool:
-        return not self.by_increment
-
-    @property
-    def interpolate(self) -> WithCurvedError:
-        return WithCurvedError(len(self.method.H))
-
-    @property
-    def coefficient_count(self) -> int:
-        return self.interpolate.error_coefficients + len(self.method.H)
-
-    @cached_property
-    def _curve_weights(self) -> np.ndarray:
-        """H, for powers of 2·s − 1 in place of those of s."""
-        count = len(self.method.H)
-        change = [[Fraction(math.comb(r, n), 2**r) for r in range(count)] for n in range(count)]
-        return (np.array(change) @ self.method.exact["H"]).astype(float)
+        slope, slope_change = _initial_motion(first, problem.direction * interval.size)
+        if self.signal and problem.mass is None:
+            # The growth monitor asks whether a component starts with no slope at all.
+            slope = jnp.where(whole.slope == 0, 0, slope)
+        sign_at_rest = reused[1][0] if reused else 1
+        signs = (each.determinant_sign * sign_at_rest for each in (whole, second))
+        change = Sample(parts(whole.increment), parts(error_change))
+        after = advanced(system, state, change)
+        trial = Trial(
+            state=_kept_from_underflow(state.ys, after) if self.signal else after,
+            change=change,
+            slope=parts(slope),
+            slope_change=parts(slope_change),
+            reused=reused and [parts(slope + slope_change), reused[1]],
+            local_error=change.errors if self.signal == "increment" else parts(whole.local_error),
+            half_steps=HalfSteps(
+                (parts(first.local_error), parts(second.local_error)),
+                parts(midpoint),
+                jnp.minimum(*signs),
+            ),
+        )
+        substeps = (whole, first, second)
+        return trial, Deferred(partial(self._coefficients, equations, substeps, midpoint))
 
     def start(
         self, system: System, problem: Problem[Any], state: Sample, interval: Interval
     ) -> Start:
         if problem.mass is None:
             return Start(state, [])
-        return settled(equations_of(system, self.structure, state.ys), problem, state, interval)
+        equations = equations_of(system, self.structure, state.ys)
+        return consistent_start(equations, problem, state, interval)
 
-    def _stride(
+    @property
+    def interpolate(self) -> WithCurvedError:
+        return WithCurvedError(len(self.method.H))
+
+    def _substeps(
+        self,
+        equations: Equations,
+        problem: Problem[Any],
+        y: Array,
+        difference: Array,
+        interval: Interval,
+    ) -> list[_Substep]:
+        """The whole step from y, and its halves from ỹ = y + difference, compiled as one loop."""
+
+        def substep(offset: Array, place: Any) -> tuple[Array, _Substep]:
+            start, share = place
+            own = interval._replace(
+                start=interval.start + start * interval.size, size=share * interval.size
+            )
+            result = self._substep(equations, problem, y + offset, own)
+            return jnp.where(share == 1, difference, offset + result.increment), result
+
+        places = [np.array(x, y.dtype) for x in (_STARTS, _SHARES)]
+        _, results = lax.scan(substep, jnp.zeros_like(y), places)
+        return [jax.tree.map(lambda a, i=i: a[i], results) for i in range(len(_SHARES))]
+
+    def _substep(
         self, equations: Equations, problem: Problem[Any], y: Array, interval: Interval
-    ) -> _Stride:
-        """The stages are kept as differences from multiples of the first.
+    ) -> _Substep:
+        """One step of the formula above, with each equation multiplied by γ·Δt.
 
-        The large weights then multiply only small numbers, which matters in float32.
+        The later stages are kept as differences from multiples of the first. The large weights
+        then multiply only small numbers, which matters in float32.
         """
-        method, system, keep = self.method, equations.system, equations.system.lanes.keep
-        gamma, dt = method.gamma, problem.direction * interval.size
+        method, system = self.method, equations.system
+        gamma, dt, once = (
+            method.gamma,
+            problem.direction * interval.size,
+            system.lanes.computed_once,
+        )
         t = system.stage_time(problem, interval, 0)
         matrix = equations.factored(problem, t, y, gamma * dt)
         length = equations.by_row(problem, dt, 1 / gamma)
         weight = equations.by_row(problem, gamma * dt, 1.0)
         slope = equations.slope(problem, t, y)
-        push = euler = length * slope
-        if system.plan.f.reads_time:
-            push = euler + length * (gamma * dt) * equations.in_time(problem, t, y)
-        first = keep(equations.solve(matrix, push))
-        lag = equations.times_mass(problem, first) - euler
-        rest: Arrays = []
+        right_side = euler = length * slope
+        if system.model.f.reads_time:
+            right_side = euler + length * (gamma * dt) * equations.time_derivative(problem, t, y)
+        first = once(equations.solve(matrix, right_side))
+        beyond_euler = equations.times_mass(problem, first) - euler
+        later: Arrays = []
         for i, (c, d) in list(enumerate(zip(_snapped(method.c), _snapped(method.d))))[1:]:
-            stage = keep(y + _combined([c, *method.A[i, 1:]], [first, *rest]))
-            later = equations.slope(problem, system.stage_time(problem, interval, c), stage)
-            right = _combined([d - gamma], [lag], weight * (later - slope))
-            if rest:
-                right += equations.times_mass(problem, _combined(gamma * method.C[i, 1:], rest))
-            rest.append(keep(equations.solve(matrix, right)))
-        increment = _combined([1, *method.b[1:]], [first, *rest])
-        return _Stride(
+            stage = once(y + _combined([c, *method.A[i, 1:]], [first, *later]))
+            stage_slope = equations.slope(problem, system.stage_time(problem, interval, c), stage)
+            right_side = _combined([d - gamma], [beyond_euler], weight * (stage_slope - slope))
+            if later:
+                coupling = _combined(gamma * method.C[i, 1:], later)
+                right_side += equations.times_mass(problem, coupling)
+            later.append(once(equations.solve(matrix, right_side)))
+        increment = _combined([1, *method.b[1:]], [first, *later])
+        return _Substep(
             slope,
             jnp.where(jnp.isfinite(matrix.sign), increment, jnp.nan),
-            _combined(method.e[1:], rest),
-            [_combined(row[1:], rest) for row in self._curve_weights],
+            _combined(method.e[1:], later),
+            [_combined(row[1:], later) for row in self._interpolant_weights],
             matrix.sign,
         )
 
-    def _strides(
-        self, equations: Equations, problem: Problem[Any], y: Array, gap: Array, interval: Interval
-    ) -> list[_Stride]:
-        """The whole step from y, and its halves from y + gap. One loop compiles them all."""
+    def _coefficients(
+        self, equations: Equations, substeps: Sequence[_Substep], midpoint: Array, _: Interval
+    ) -> list[Arrays]:
+        """The coefficients of a piece, in the order that `WithCurvedError` reads them."""
+        (whole, *halves), of_error = substeps, [midpoint]
+        for side, half in enumerate(halves):
+            for own, row in zip(half.coefficients, _restriction(len(whole.coefficients), side)):
+                of_error.append(_combined(-row, whole.coefficients, own) * (1 / self._error_share))
+        return list(map(equations.parts, [*of_error, *whole.coefficients]))
 
-        def stride(offset: Array, shares: Any) -> tuple[Array, _Stride]:
-            start, size = interval.start + shares[0] * interval.size, shares[1] * interval.size
-            found = self._stride(
-                equations, problem, y + offset, interval._replace(start=start, size=size)
-            )
-            return jnp.where(shares[1] == 1, gap, offset + found.increment), found
+    @property
+    def _error_share(self) -> float:
+        """(ỹ − y)/ε."""
+        return 1 - 2.0**-self.method.order
 
-        shares = [np.array(x, y.dtype) for x in (_STARTS, _SHARES)]
-        _, found = lax.scan(stride, jnp.zeros_like(y), shares)
-        return [jax.tree.map(lambda a, i=i: a[i], found) for i in range(len(_SHARES))]
+    @cached_property
+    def _interpolant_weights(self) -> np.ndarray:
+        """The method's weights H, converted from powers of s to powers of 2·s − 1."""
+        count = len(self.method.H)
+        change = [[Fraction(math.comb(r, n), 2**r) for r in range(count)] for n in range(count)]
+        return (np.array(change) @ self.method.exact["H"]).astype(float)
 
-    def step(
-        self,
-        system: System,
-        problem: Problem[Any],
-        state: Sample,
-        reused: list[Arrays],
-        interval: Interval,
-    ) -> Trial:
-        equations, share = equations_of(system, self.structure, state.ys), 1 - 2.0**-self.order
-        y, error = map(equations.flat, state)
-        whole, early, late = self._strides(equations, problem, y, share * error, interval)
-        parts, dt = equations.parts, problem.direction * interval.size
-        change = (early.increment + late.increment - whole.increment) * (1 / share)
-        bulge = ((early.increment - late.increment) / 2 - whole.curve[0] / 4) * (1 / share)
-        # f is no guide to y's motion where large terms in it nearly cancel, so the interpolant is.
-        signs, powers = (-1.0) ** np.arange(len(early.curve)), np.arange(len(early.curve))
-        rate = 2 / jnp.where(dt == 0, 1, dt)
-        slope = _combined(signs, early.curve, early.increment) * rate
-        bend = _combined(-4 * signs * (1 + 2 * powers), early.curve) * rate
-        strain = strains = None
-        if self.steers:
-            sign = reused[1][0] if reused else 1
-            strain = instability.past_a_pole(
-                interval, jnp.minimum(whole.sign * sign, late.sign * sign)
-            )
-        if strain is not None and problem.mass is None:
-            strains = parts(
-                instability.growing_modes(equations, problem, y + whole.increment, interval)
-            )
-            slope = jnp.where(whole.slope == 0, 0, slope)
-        after = advanced(system, state, parts(whole.increment), parts(change))
-        return Trial(
-            instability.kept_from_underflow(state.ys, after) if self.steers else after,
-            increment=parts(whole.increment),
-            change=parts(change),
-            slope=parts(slope),
-            bend=parts(bend),
-            reused=reused and [parts(slope + bend), reused[1]],
-            signal=parts(change if self.by_increment else whole.signal),
-            coefficients=partial(self._coefficients, equations, (whole, early, late), bulge),
-            halves=(parts(early.signal), parts(late.signal)),
-            bulge=parts(bulge),
-            strain=strain,
-            strains=strains,
+    @cached_property
+    def info(self) -> MethodInfo:
+        method, by_increment = self.method, self.signal == "increment"
+        order = method.claims.embedded_order + 1
+        terms = method.terms(method.exact["e"], order)[span_of(order)].astype(float)
+        sizes = [tree.density * tree.symmetry for tree in trees_of(order)]
+        has_mass = self.structure.mass_bits is not None
+        return MethodInfo(
+            method.name,
+            method.order,
+            Costs(int(has_mass), len(_SHARES) * method.stages, 0, jacobians=len(_SHARES)),
+            ErrorModel(order + by_increment, float(np.linalg.norm(terms / sizes))),
+            embedded=not by_increment,
+            # y and ỹ never read each other.
+            companion_leads=True,
+            stability_interval=math.inf,
+            coefficient_count=self.interpolate.error_coefficients + len(method.H),
+            structure=self.structure,
         )
 
-    def _coefficients(
-        self, equations: Equations, strides: Sequence[_Stride], bulge: Array, _: Interval
-    ) -> list[Arrays]:
-        whole, *halves = strides
-        factor, found = 1 / (1 - 2.0**-self.order), [bulge]
-        for side, half in enumerate(halves):
-            for own, row in zip(half.curve, _restriction(len(whole.curve), side)):
-                found.append(_combined(-row, whole.curve, own) * factor)
-        return list(map(equations.parts, [*found, *whole.curve]))
+
+def _combined(weights: Any, vectors: Arrays, start: Array | None = None) -> Any:
+    """start + Σ weights[i]·vectors[i], without the terms whose weight is zero."""
+    terms = [x if w == 1 else float(w) * x for w, x in zip(weights, vectors) if w]
+    terms = terms if start is None else [start, *terms]
+    return reduce(lax.add, terms) if terms else jnp.zeros_like(vectors[0])
+
+
+def _snapped(values: np.ndarray) -> list[float]:
+    """The values, with those that are whole but for rounding made exactly whole."""
+    return np.where(abs(values - values.round()) < _ROUNDING, values.round(), values).tolist()
+
+
+def _initial_motion(half: _Substep, dt: Array) -> tuple[Array, Array]:
+    """The slope at the start of a step and its change over Δt, from the first half's interpolant.
+
+    f itself is no guide to y's motion where large terms in it nearly cancel.
+    """
+    powers = np.arange(len(half.coefficients))
+    signs, per_time = (-1.0) ** powers, 2 / jnp.where(dt == 0, 1, dt)
+    return (
+        _combined(signs, half.coefficients, half.increment) * per_time,
+        _combined(-4 * signs * (1 + 2 * powers), half.coefficients) * per_time,
+    )
+
+
+def _kept_from_underflow(before: Arrays, after: Sample) -> Sample:
+    """Leave a trace of each component that would decay to zero, and take it back in ε.
+
+    At zero a component could never grow again, and nothing would show that it should have.
+    """
+    traces = []
+    for old, new in lax.stop_gradient(list(zip(before, after.ys))):
+        info = jnp.finfo(old.dtype)
+        least = at_most(abs(old), _UNDERFLOW_SHARE * info.tiny / info.eps)
+        traces.append(jnp.where(abs(new) < least, scaled(least / abs(old), old) - new, 0))
+    return Sample(added(after.ys, traces), list(map(lax.sub, after.errors, traces)))
 
 
 def _restriction(count: int, side: int) -> np.ndarray:
     """The matrix that takes a piece's coefficients to those of the same curve on one half."""
-    polynomial = np.polynomial.Polynomial
-    on_half, arch, matrix = (
-        polynomial([side - 0.5, 0.5]),
-        polynomial([1, 0, -1]),
-        np.zeros((count, count)),
-    )
+    polynomial, matrix = np.polynomial.Polynomial, np.zeros((count, count))
+    on_half, zero_at_ends = polynomial([side - 0.5, 0.5]), polynomial([1, 0, -1])
     for power in range(count):
         # The remainder of the division is the half's chord.
-        own = ((1 - on_half**2) * on_half**power // arch).coef
+        own = ((1 - on_half**2) * on_half**power // zero_at_ends).coef
         matrix[: len(own), power] = own
     return matrix

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import llvmlite.binding as llvm
 import numpy as np
 
+from gee_jax._arrays import Arrays, Shape
 from gee_jax._backends.kernel.codegen.libm import LIBDEVICE
 from gee_jax._backends.kernel.gpu import threads
 from gee_jax._backends.kernel.gpu.toolkit import find_in_toolkit
 from gee_jax._backends.kernel.launch import layout_of
 from gee_jax._backends.kernel.schedule import Layout
-from gee_jax._backends.kernel.target import LLVM_LOCK, machine
+from gee_jax._backends.kernel.target import LLVM_LOCK, parsed
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._solver.arrays import Arrays, Shape
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of, summed_to
 
 # A kernel's parameters may fill 4 KB.
@@ -27,19 +27,13 @@ _MOST_ROWS = 2**31 - 1
 @lru_cache(maxsize=16)
 def ptx_of(text: str) -> str:
     """A module, linked with the functions that it needs from libdevice, and compiled."""
-    with LLVM_LOCK, llvm.create_context() as context, machine(threads.NVIDIA) as generator:
-        module = llvm.parse_assembly(text, context)
-        try:
-            module.triple, module.data_layout = threads.NVIDIA.triple, str(generator.target_data)
-            if LIBDEVICE in text:
-                _link_libdevice(module, context)
-            module.verify()
-            # It moves arrays from local memory to registers, and finds which pointers are global.
-            builder = llvm.create_pass_builder(generator, llvm.create_pipeline_tuning_options(2))
-            builder.getModulePassManager().run(module, builder)
-            return generator.emit_assembly(module)
-        finally:
-            module.close()
+    with LLVM_LOCK, parsed(text, threads.NVIDIA) as (module, context, generator):
+        if LIBDEVICE in text:
+            _link_libdevice(module, context)
+        # This moves arrays from local memory to registers, and finds which pointers are global.
+        builder = llvm.create_pass_builder(generator, llvm.create_pipeline_tuning_options(2))
+        builder.getModulePassManager().run(module, builder)
+        return generator.emit_assembly(module)
 
 
 def _link_libdevice(module: llvm.ModuleRef, context: llvm.ContextRef) -> None:

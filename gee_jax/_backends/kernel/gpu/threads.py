@@ -114,6 +114,7 @@ def write(operation: Operation, layout: Layout, results: int, size: int) -> Grid
 def _grid(compilation: Compilation, arrays: str, size: int, block: int, blocks: int) -> Grid:
     """The module with an entry, which takes each thread through its rows."""
     each, shared = compilation.workspace.size, compilation.workspace.threads > 1
+    takes_turns = blocks * block < size
     register = "call i32 @llvm.nvvm.read.ptx.sreg"
     workspace = (
         f"%warp = udiv i64 %first, {WARP}\n"
@@ -136,17 +137,15 @@ entry:
   {workspace}
   br label %test
 test:
-  %row = phi i64 [%first, %entry], [%next, %solving]
+  %row = phi i64 [%first, %entry]{", [%next, %solving]" * takes_turns}
   %inside = icmp ult i64 %row, {size}
   br i1 %inside, label %solving, label %done
 solving:
   call void @solve(ptr null, ptr %workspace, i64 %row, {arrays.replace(" noalias", "")})
   %next = add i64 %row, {blocks * block}
-  br label %{"test" if blocks * block < size else "done"}
+  br label %{"test" if takes_turns else "done"}
 done:
   ret void
 }}
 """
-    if blocks * block >= size:
-        entry = entry.replace(", [%next, %solving]", "")
     return Grid(compilation.module.text() + entry, blocks, block, shared * blocks * block * each)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from gee_jax._arrays import Array, Arrays, Shape, look_up
 from gee_jax._backends.kernel.rules import linear_algebra
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._solver.arrays import Array, Arrays, Shape, look_up
-from gee_jax._solver.program import equations, scan_operands
-from gee_jax._solver.system import MODEL_CALL
+from gee_jax._solver.core.system import MODEL_CALL
+from gee_jax._tracing.program import equations, scan_operands
 
 # A loop of up to this many operations in all is written out, which makes its indices constants.
 _SHORT_LOOP = 400

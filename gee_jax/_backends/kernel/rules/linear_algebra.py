@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gee_jax._arrays import Array
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._solver.arrays import Array
 
 # The code grows with the cube of the size. Beyond this, LAPACK serves better.
 _LARGEST = 10

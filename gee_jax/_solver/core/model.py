@@ -1,0 +1,175 @@
+"""The user's functions as traced programs, and what is known about them before a solve."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._arrays import Array, Shape, look_up
+from gee_jax._tracing.program import Program
+from gee_jax._tracing.switches import Switches, switches_in_time
+
+
+class EventOptions(NamedTuple):
+    """The options of one of the user's events.
+
+    Attributes:
+        direction: The sign of the crossings that count, or 0 for both signs.
+        terminal: The number of the crossing that ends the solve, or 0 if none does.
+        resets: Whether a crossing changes the state.
+        steady: Whether the event marks a steady state. Such an event may occur at t0, and its
+            exact time hardly matters.
+        size: How many event functions it has. Each entry of its value is one function.
+    """
+
+    direction: int
+    terminal: int
+    resets: bool
+    steady: bool
+    size: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Events:
+    """All events of a solve. The arrays below have one entry for each event function.
+
+    Attributes:
+        function: Returns the values of the event functions, in one array for each event.
+        reset: Returns the state after each event that has a reset, one state after another.
+        options: The options of each event.
+        max_crossings: How many crossings can be recorded; 0 if the first one ends the solve.
+    """
+
+    function: Program
+    reset: Program | None
+    options: tuple[EventOptions, ...]
+    max_crossings: int
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The number of the event that each function belongs to."""
+        sizes = [event.size for event in self.options]
+        return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The sign of the crossings that count for each function."""
+        return np.array([event.direction for event in self.options])[self.owners]
+
+    @property
+    def resets(self) -> np.ndarray:
+        """Whether a crossing of each function changes the state."""
+        return np.array([event.resets for event in self.options])[self.owners]
+
+    @property
+    def steady(self) -> np.ndarray:
+        """Whether each function marks a steady state."""
+        return np.array([event.steady for event in self.options])[self.owners]
+
+    @property
+    def can_end_solve(self) -> bool:
+        """Whether any event is terminal."""
+        return any(event.terminal for event in self.options)
+
+
+def of_function(table: np.ndarray, index: Array) -> Array:
+    """The entry for one event function in an array of `Events`. The index may be traced."""
+    return look_up(jnp.asarray(table), index)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The functions that pose a problem. Equal models share compiled code.
+
+    Attributes:
+        f: The right-hand side.
+        save_fn: Maps a state to what is saved in its place.
+        events: The events, if there are any.
+        impulse: Returns the state after an impulse. It takes the impulse's number after y's leaves.
+        lands_on_switches: Whether f switches between branches in time, and steps must end there.
+        restarts_at_stops: Whether the state must return to algebraic equations at each stop.
+    """
+
+    f: Program
+    save_fn: Program | None = None
+    events: Events | None = None
+    impulse: Program | None = None
+    lands_on_switches: bool = False
+    restarts_at_stops: bool = False
+
+    @property
+    def programs(self) -> dict[str, Program]:
+        """The user's functions, by the names of their arguments to `solve`."""
+        event, reset = (self.events.function, self.events.reset) if self.events else (None, None)
+        named = {"f": self.f, "event": event, "save_fn": self.save_fn}
+        named |= {"reset": reset, "impulse": self.impulse}
+        return {name: program for name, program in named.items() if program}
+
+    @property
+    def switches(self) -> Switches | None:
+        """The switches of f that steps land on."""
+        return switches_in_time(self.f) if self.lands_on_switches else None
+
+    @property
+    def max_crossings(self) -> int:
+        """How many crossings of events can be recorded."""
+        return self.events.max_crossings if self.events else 0
+
+    @property
+    def has_pending_events(self) -> bool:
+        """Whether an event can occur with no crossing inside a step: at t0, or after an impulse."""
+        return self.events is not None and bool(self.impulse or self.events.steady.any())
+
+    @property
+    def has_resets_or_impulses(self) -> bool:
+        """Whether a function of the user's can change the state between two steps."""
+        return bool(self.impulse or (self.events and self.events.reset))
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether anything can happen between two steps, after which the solve goes on."""
+        at_set_times = self.impulse or self.lands_on_switches or self.restarts_at_stops
+        return bool(at_set_times or self.max_crossings or self.has_pending_events)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether any of the functions prints, calls back or uses a `jax.Ref`."""
+        return any(program.jaxpr.effects for program in self.programs.values())
+
+    @property
+    def writes_refs(self) -> bool:
+        """Whether any of the functions changes a `jax.Ref` that was made outside it."""
+        return any(program.writes_refs for program in self.programs.values())
+
+    @property
+    def state(self) -> tuple[Shape, ...]:
+        """The shape and dtype of each leaf of y."""
+        return self.f.outputs
+
+    @property
+    def saved(self) -> tuple[Shape, ...]:
+        """The shape and dtype of each leaf that is saved."""
+        return (self.save_fn or self.f).outputs
+
+    @property
+    def components(self) -> int:
+        """The number of entries in y."""
+        return sum(math.prod(leaf.shape) for leaf in self.state)
+
+    @property
+    def time_dtype(self) -> np.dtype:
+        """The dtype of t."""
+        return time_dtype(self.state)
+
+    @property
+    def epsilon(self) -> float:
+        """The machine epsilon of the narrowest dtype in the state."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.state)
+
+
+def time_dtype(leaves: Iterable[Shape]) -> np.dtype:
+    """The dtype of t for a state with these leaves, which is their widest real dtype."""
+    return max((jnp.finfo(leaf.dtype).dtype for leaf in leaves), key=lambda d: d.itemsize)

@@ -1,1 +1,0 @@
-"""Events: finding where a function of the solution reaches zero."""

@@ -1,0 +1,74 @@
+"""What the monitors conclude about a run that has ended."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from gee_jax._arrays import Array, Arrays, Case, first_code
+
+
+class OutputErrors(NamedTuple):
+    """Three sizes, each in units of the user's tolerance, at the output where it is largest.
+
+    Attributes:
+        error: ε. It is needed only for dense output, since other outputs hold their own ε.
+        noise: The rounding error that ε misses.
+        step_tolerance: The tolerance of the steps nearby, which is larger where y passes zero.
+    """
+
+    error: Array
+    noise: Array
+    step_tolerance: Array
+
+
+class HiddenErrors(NamedTuple):
+    """The signs of errors that neither the outputs nor ε show. `GlobalTol` needs them.
+
+    Attributes:
+        at_outputs: The errors and tolerances at the outputs.
+        graze: About 1 or more if the exact solution may have other events than y has.
+        has_risen: Whether a component has risen far above its smallest value.
+        seed_is_unknown: Whether a component grew back from a value that had no correct digit.
+        seeds: For each entry of y that grew by itself, the size it grew from; otherwise infinity.
+        possible_seeds: The same for each entry that rose from near `atol`, whatever drove it.
+        longest_step: The length of the longest step.
+    """
+
+    at_outputs: OutputErrors
+    graze: Array
+    has_risen: Array
+    seed_is_unknown: Array
+    seeds: Arrays
+    possible_seeds: Arrays
+    longest_step: Array
+
+
+class Diagnosis(NamedTuple):
+    """The monitors' conclusions. Each monitor receives those of the monitors before it.
+
+    Attributes:
+        code: The status of the run.
+        evals: The calls of f that the monitors made.
+        held_back: About how many steps were limited by stability.
+        unlocated: How many jumps in f the steps have crossed, if that was counted.
+        rough: Whether a step met what may be a jump or a kink in f.
+        probe_scale: The factor on the probe's tolerance that would make its error small enough.
+        hidden_errors: What `GlobalTol` needs to know besides the outputs.
+    """
+
+    code: Array
+    evals: Array
+    held_back: ArrayLike = np.int32(0)
+    unlocated: ArrayLike = np.int32(0)
+    rough: ArrayLike = False
+    probe_scale: ArrayLike = 1.0
+    hidden_errors: HiddenErrors | None = None
+
+    def with_status(self, *cases: Case) -> "Diagnosis":
+        """Replace the status with that of the first case that holds, if any does."""
+        return self._replace(code=first_code(*cases, otherwise=self.code))
+
+    def with_evals(self, evals: Array) -> "Diagnosis":
+        """Count further calls of f."""
+        return self._replace(evals=self.evals + evals)

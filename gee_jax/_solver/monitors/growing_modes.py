@@ -1,0 +1,73 @@
+"""The growth monitor's further limits on an implicit step.
+
+A long implicit step damps a mode that grows fast as readily as one that decays. No estimate of the
+error shows that while the mode is still small, so these limits look at the Jacobian J instead.
+"""
+
+import jax.numpy as jnp
+
+from gee_jax._arrays import Array, Arrays, at_least
+from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._solver.core.tolerance import Tolerance
+from gee_jax._solver.monitors.protocol import Step
+from gee_jax._solver.steppers.linear.equations import Equations, equations_of
+from gee_jax._solver.steppers.protocol import SteppedSystem
+
+# A mode may be unstable and never excited. It then holds the steps to this share of the time.
+_LEAST_SHARE = 1e-3
+# Rates that agree to this share belong to one mode. No mixture of decaying modes has such rates.
+_AGREEMENT = 0.1
+# Two modes explain a component if they predict its next derivative to this share.
+_MISFIT = 1e-3
+# A step follows a growing mode with the eigenvalue λ if Δt·|λ| is at most this.
+_LONGEST = 1.0
+
+
+def evals_per_step(system: SteppedSystem, problem: Problem[Tolerance]) -> int:
+    """The calls of f that `limit` makes."""
+    return int(system.method.implicit and problem.mass is None)
+
+
+def limit(system: SteppedSystem, problem: Problem[Tolerance], step: Step, weights: Arrays) -> Array:
+    """A limit that is above 1 if the step is too long for a growing mode."""
+    assert step.trial.half_steps is not None and system.method.structure is not None
+    past_pole = _past_a_pole(step.interval, step.trial.half_steps.determinant_sign)
+    if problem.mass is not None:
+        return past_pole
+    equations = equations_of(system, system.method.structure, step.before.ys)
+    y = equations.flat(step.before.ys) + equations.flat(step.trial.change.ys)
+    limits = equations.parts(_dominant_growth(equations, problem, y, step.interval))
+    return at_least(past_pole, system.norm([abs(x) * weight for x, weight in zip(limits, weights)]))
+
+
+def _past_a_pole(interval: Interval, sign: Array) -> Array:
+    """The step's determinant changes its sign as γ·Δt passes 1/λ, for a real eigenvalue λ > 0."""
+    too_long = (sign < 0) & (interval.size > _LEAST_SHARE * interval.start)
+    return jnp.where(too_long, jnp.inf, jnp.zeros_like(sign))
+
+
+def _dominant_growth(
+    equations: Equations, problem: Problem[Tolerance], y: Array, interval: Interval
+) -> Array:
+    """The limit for each component that one growing mode or spiral dominates at the step's end.
+
+    Its derivatives f, J·f, J²·f, ... then obey a recurrence, whose roots are the eigenvalues.
+    """
+    system = equations.system
+    t, dt = system.stage_time(problem, interval, 1), problem.direction * interval.size
+    slope = power = equations.slope(problem, t, y)
+    per_slope, moments = 1 / slope, []
+    for _ in range(4):
+        power = system.lanes.computed_once(dt * equations.jacobian_times(problem, t, y, power))
+        moments.append(power * per_slope)
+    m1, m2, m3, m4 = moments
+    spread = m2 - m1 * m1
+    single = (abs(spread) < _AGREEMENT * m2) & (abs(m3 - m1 * m2) < 2 * _AGREEMENT * m3)
+    # The sum and the product of Δt·λ over two modes.
+    total = (m3 - m1 * m2) / spread
+    product = total * m1 - m2
+    spiral = total * total < 4 * product
+    spiral &= total * (problem.span - interval.start) > interval.size
+    spiral &= abs(m4 - total * m3 + product * m2) < _MISFIT * (abs(m4) + abs(product * m2))
+    sizes = jnp.where(single, m1, jnp.where(spiral, jnp.sqrt(abs(product)), 0))
+    return jnp.maximum(sizes, 0) / (_LONGEST * problem.control.refinement)

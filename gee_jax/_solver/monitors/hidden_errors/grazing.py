@@ -1,0 +1,70 @@
+"""How sure a step's near misses of events are, and how far rounding moves its crossings."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from gee_jax._arrays import Array, Arrays, added, at_least, largest, scaled
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.state import Piece
+from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, in_tolerances
+from gee_jax._solver.jumps.events.search import SearchResult
+from gee_jax._solver.jumps.events.values import evaluate_events
+from gee_jax._solver.monitors.hidden_errors.noise import Noise, perturbations
+from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
+
+# An event function's rate at its root may be this much less than over the bracket around it.
+_RATE_MARGIN = 4.0
+# Steps keep their local error well under this share of an event function, unless they are too short
+# to be limited. Such a step may err by this many times its estimate.
+_UNRESOLVED, _ESTIMATE_MARGIN = 1e-3, 5.0
+
+
+class NearEvents(NamedTuple):
+    """What one step shows about the events.
+
+    Attributes:
+        graze: The largest ratio of an event function's error to its clearance from zero. Where a
+            function comes to rest at zero, it is the step's error in time over the tolerance.
+        noise: How far rounding moves the time or the state of a crossing, in tolerances.
+    """
+
+    graze: Array
+    noise: Array
+
+
+def near_events(
+    system: SteppedSystem,
+    problem: Problem[Tolerance],
+    noise: Noise,
+    trial: Trial,
+    piece: Piece,
+    search: SearchResult,
+) -> NearEvents:
+    """Judge an accepted step. A steady state's time does not matter, so it is left out."""
+    (y, errors), length, timed = piece.after, piece.end - piece.start, ~system.events.steady
+    before = evaluate_events(system, problem, piece.start, piece.before.ys)
+    after = evaluate_events(system, problem, piece.end, y)
+
+    def effect_of(shift: Arrays) -> Array:
+        return abs(evaluate_events(system, problem, piece.end, added(y, shift)) - after)
+
+    def largest_where(wanted: Array | bool, values: Array) -> Array:
+        return largest([jnp.where(timed & wanted, values, 0)], system.dtype)
+
+    rtol, atol = problem.control.loosest(system.dtype)
+    time_tolerance, local_error = atol + rtol * piece.end, effect_of(trial.local_error)
+    rounding = jnp.maximum(*map(effect_of, perturbations(noise, y)))
+    # The local error counts beside ε, which may be passing through zero just here.
+    ratios = jnp.nan_to_num((effect_of(errors) + local_error + rounding) / search.clearance)
+    graze = largest_where(True, jnp.where(search.clearance == 0, jnp.inf, ratios))
+    # As a function comes to rest at zero, steps lose their order, and ε misses their error in time.
+    unresolved = (local_error > _UNRESOLVED * abs(before)) & (abs(after) < abs(before))
+    shares = jnp.minimum(_ESTIMATE_MARGIN * local_error / abs(after - before), 1)
+    graze = at_least(graze, length * largest_where(unresolved, shares) / time_tolerance)
+
+    delay = _RATE_MARGIN * length * largest_where(True, jnp.nan_to_num(rounding / search.rates))
+    at_root = system.stepper.interpolate(piece, search.reached.low).ys
+    allowed = allowed_errors(system, problem.control.as_given(), [abs(x) for x in at_root])
+    of_state = in_tolerances(system, [scaled(delay, abs(k)) for k in trial.slope], allowed)
+    return NearEvents(graze, jnp.maximum(delay / time_tolerance, of_state))

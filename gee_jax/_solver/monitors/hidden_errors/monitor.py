@@ -1,0 +1,166 @@
+"""Follows noise, seeds and grazes along a run, and compares them with the tolerance at outputs."""
+
+import dataclasses
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gee_jax._arrays import Array, Arrays, Case, at_least, scaled, zeros_like
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.state import Piece, Point, Sample
+from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, atols_of, in_tolerances
+from gee_jax._solver.jumps.ending import ordering_doubt
+from gee_jax._solver.monitors.diagnosis import Diagnosis, HiddenErrors, OutputErrors
+from gee_jax._solver.monitors.hidden_errors import seeds
+from gee_jax._solver.monitors.hidden_errors.grazing import near_events
+from gee_jax._solver.monitors.hidden_errors.noise import (
+    Noise,
+    initial_noise,
+    noise_after,
+    perturbations,
+)
+from gee_jax._solver.monitors.protocol import Ending, Outcome, OutputMonitor, Step
+from gee_jax._solver.steppers.protocol import SteppedSystem
+
+# The smallest |y| within a step is bounded from its values at the ends of this many equal parts.
+_PARTS = 4
+
+
+class _State(NamedTuple):
+    """The noise in y, the history of each part of y, and the findings of `HiddenErrors` so far."""
+
+    noise: Noise
+    histories: list[seeds.GrowthHistory]
+    at_outputs: OutputErrors
+    graze: Array
+    longest_step: Array
+
+    def with_output(self, *errors: Array) -> "_State":
+        """The state after one more output, given the fields of its `OutputErrors`."""
+        return self._replace(at_outputs=OutputErrors(*map(at_least, self.at_outputs, errors)))
+
+
+@dataclasses.dataclass(frozen=True)
+class HiddenErrorMonitor(OutputMonitor):
+    """Finds the `HiddenErrors` of a run.
+
+    Attributes:
+        saves_steps, dense: Whether the end of each step is an output, and whether all of it is.
+    """
+
+    saves_steps: bool
+    dense: bool
+
+    def init(self, system: SteppedSystem, problem: Problem[Tolerance], point: Point) -> _State:
+        y, zero = point.state.ys, jnp.zeros((), system.dtype)
+        histories = list(map(seeds.initial_history, y))
+        return _State(
+            initial_noise(system, y), histories, OutputErrors(zero, zero, zero), zero, zero
+        )
+
+    def update(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Tolerance],
+        state: _State,
+        step: Step,
+        outcome: Outcome,
+    ) -> tuple[_State, list[Case]]:
+        piece, noise = outcome.piece, noise_after(system, problem, state.noise, step)
+        allowed = allowed_errors(system, problem.control, [abs(y) for y in step.before.ys])
+        parts = zip(state.histories, *step.before, step.trial.slope, allowed, noise.amplitudes)
+        state = state._replace(
+            noise=noise,
+            histories=[seeds.history_after(problem, step.interval, *part) for part in parts],
+            longest_step=at_least(state.longest_step, step.interval.size),
+        )
+        if self.dense:
+            state = _after_output_of_y(system, problem, state, *_extremes(system, piece))
+        if self.saves_steps:
+            state = self.at_output(system, problem, state, piece.end, piece.after)
+        if search := outcome.landing.search:
+            near = near_events(system, problem, noise, step.trial, piece, search)
+            zero = jnp.zeros_like(near.noise)
+            state = state.with_output(zero, near.noise, zero)
+            state = state._replace(graze=at_least(state.graze, near.graze))
+        return state, []
+
+    def at_output(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Tolerance],
+        state: _State,
+        time: Array,
+        sample: Sample,
+    ) -> _State:
+        if not system.model.save_fn:
+            sizes = [abs(y) for y in sample.ys]
+            return _after_output_of_y(system, problem, state, sizes, zeros_like(sizes))
+        (rtol, atol), zero = problem.control.loosest(system.dtype), jnp.zeros((), system.dtype)
+        for shift in perturbations(state.noise, sample.ys):
+            saved = system.observe(problem, time, Sample(sample.ys, shift))
+            noises = [abs(change) + system.epsilon * abs(y) for y, change in zip(*saved)]
+            allowed = [atol + rtol * abs(y) for y in saved.ys]
+            state = state.with_output(zero, in_tolerances(system, noises, allowed), zero + 1)
+        return state
+
+    def at_outputs(self, state: _State, several: _State) -> _State:
+        return state.with_output(*(errors.max() for errors in several.at_outputs))
+
+    def diagnose(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Tolerance],
+        state: _State,
+        ending: Ending,
+        diagnosis: Diagnosis,
+    ) -> Diagnosis:
+        end, tolerance, histories = ending.progress, problem.control, state.histories
+        state = self.at_output(system, problem, state, end.point.time, end.point.state)
+        atols = [scaled(tolerance.scale, atol) for atol in atols_of(system, tolerance)]
+        found = HiddenErrors(
+            at_outputs=state.at_outputs,
+            graze=at_least(state.graze, ordering_doubt(system, problem, end, ending.jumps)),
+            has_risen=reduce(
+                jnp.logical_or, map(seeds.has_risen, histories, system.split(problem.y0))
+            ),
+            seed_is_unknown=reduce(jnp.logical_or, map(seeds.seed_is_unknown, histories)),
+            seeds=list(map(seeds.seeds, histories)),
+            possible_seeds=list(
+                map(seeds.possible_seeds, histories, state.noise.amplitudes, atols)
+            ),
+            longest_step=state.longest_step,
+        )
+        return diagnosis._replace(hidden_errors=found)
+
+
+def _after_output_of_y(
+    system: SteppedSystem, problem: Problem[Tolerance], state: _State, sizes: Arrays, errors: Arrays
+) -> _State:
+    """The state after an output of y itself, where y and ε have these sizes."""
+    tolerance = problem.control.as_given()
+    allowed = allowed_errors(system, tolerance, sizes)
+    of_steps = allowed_errors(system, tolerance, state.noise.amplitudes)
+    return state.with_output(
+        *(in_tolerances(system, x, allowed) for x in (errors, state.noise.bounds, of_steps))
+    )
+
+
+def _extremes(system: SteppedSystem, piece: Piece) -> tuple[Arrays, Arrays]:
+    """Bounds on the smallest |y| and the largest |ε| of each entry over a step."""
+    # The ε of an implicit method has a curve of its own on each half of the step.
+    fractions = np.linspace(0, 1, _PARTS * (1 + system.method.implicit) + 1, dtype=system.dtype)
+    states = [system.stepper.interpolate(piece, jnp.asarray(x)) for x in fractions]
+    ys, errors = jax.tree.map(lambda *samples: jnp.stack(samples), *states)
+
+    def distance_from_chords(samples: Array) -> Array:
+        return abs(samples[2:] - 2 * samples[1:-1] + samples[:-2]).max(axis=0) / 4
+
+    def smallest(samples: Array) -> Array:
+        on_chords = abs(samples[1:]) + abs(samples[:-1]) - abs(samples[1:] - samples[:-1])
+        return jnp.maximum(on_chords.min(axis=0) / 2 - distance_from_chords(samples), 0)
+
+    return list(map(smallest, ys)), [abs(e).max(axis=0) + distance_from_chords(e) for e in errors]

@@ -1,0 +1,147 @@
+"""What the solver asks of a monitor, and what it shows to one."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from gee_jax._arrays import Array, Case
+from gee_jax._solver.controllers.protocol import LocalError, Verdict
+from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._solver.core.state import Piece, Point, Progress, Sample
+from gee_jax._solver.jumps.landing import Landing
+from gee_jax._solver.jumps.state import JumpState
+from gee_jax._solver.monitors.diagnosis import Diagnosis
+from gee_jax._solver.steppers.protocol import Deferred, SteppedSystem, Trial
+from gee_jax._status import Code, succeeded
+
+
+class Step(NamedTuple):
+    """A step that has been tried.
+
+    Attributes:
+        start, jumps: The progress of the run, and the state of its jumps, before the step.
+        interval: The time that the step covers.
+        trial, deferred: The stepper's results. `deferred` is None if a monitor took the step.
+        local_error: The controller's measure of the step's error.
+    """
+
+    start: Progress
+    jumps: JumpState
+    interval: Interval
+    trial: Trial
+    deferred: Deferred | None
+    local_error: LocalError
+
+    @property
+    def before(self) -> Sample:
+        """y and ε at the start of the step."""
+        return self.start.point.state
+
+
+class Outcome(NamedTuple):
+    """What became of a step.
+
+    Attributes:
+        accepted: Whether the run was still going, and the step stands.
+        verdict: The controller's decision.
+        error: The error that it was based on: the largest of the local error and all limits.
+        finite: Whether the step's results are finite.
+        piece: The step's interpolant.
+        landing: What happened at the step's end.
+    """
+
+    accepted: Array
+    verdict: Verdict
+    error: Array
+    finite: Array
+    piece: Piece
+    landing: Landing
+
+
+class Ending(NamedTuple):
+    """A run that has ended, and the length of the step that an adaptive one would take next."""
+
+    progress: Progress
+    jumps: JumpState
+    next_step: Array | float
+
+    @property
+    def finished(self) -> Array:
+        """Whether the run reached t1 or a terminal event."""
+        return succeeded(self.progress.code)
+
+    def by(self, *codes: Code) -> Array:
+        """Whether the loop ended with one of these codes."""
+        return reduce(jnp.logical_or, (self.progress.code == int(code) for code in codes))
+
+
+class Monitor:
+    """Watches the steps of a run. Every method has a default that does nothing.
+
+    A monitor is a frozen dataclass, and equal monitors share compiled code. Its state is a pytree
+    that nothing else reads. It has no part in derivatives.
+    """
+
+    # Whether the result of `update` is also kept after a step that was rejected.
+    sees_rejections = False
+
+    def init(self, system: SteppedSystem, problem: Problem[Any], point: Point) -> Any:
+        """The monitor's state before the first step."""
+        return None
+
+    def prepare(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Any],
+        state: Any,
+        point: Point,
+        interval: Interval,
+    ) -> tuple[Any, Trial | None]:
+        """Do any work that `limit` and `update` share. They get the first result as their state.
+
+        A monitor that takes the step itself also returns the trial, which the loop may then use.
+        """
+        return state, None
+
+    def limit(
+        self, system: SteppedSystem, problem: Problem[Any], state: Any, step: Step
+    ) -> Array | None:
+        """A number that counts like a local error: above 1, the step is rejected."""
+        return None
+
+    def update(
+        self, system: SteppedSystem, problem: Problem[Any], state: Any, step: Step, outcome: Outcome
+    ) -> tuple[Any, list[Case]]:
+        """The state after a step, and the conditions on which the monitor ends the run."""
+        return state, []
+
+    def diagnose(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Any],
+        state: Any,
+        ending: Ending,
+        diagnosis: Diagnosis,
+    ) -> Diagnosis:
+        """Add to the diagnosis of a run that has ended."""
+        return diagnosis
+
+    @property
+    def watches_steps(self) -> bool:
+        """Whether the monitor must see every step, and not only the end of the run."""
+        return type(self).limit is not Monitor.limit or type(self).update is not Monitor.update
+
+
+class OutputMonitor(Monitor):
+    """A monitor that also sees the solution at each saved time."""
+
+    def at_output(
+        self, system: SteppedSystem, problem: Problem[Any], state: Any, time: Array, sample: Sample
+    ) -> Any:
+        """The state after a saved time within the last step."""
+        raise NotImplementedError
+
+    def at_outputs(self, state: Any, several: Any) -> Any:
+        """The state after several saved times, from their `at_output` along a leading axis."""
+        raise NotImplementedError

@@ -1,0 +1,35 @@
+"""Steps that are stable for y, and not only for y + ε.
+
+An embedded estimate may read only stages of y + ε. A step can then be unstable for y alone, and the
+only sign of that is a sudden large change of ε.
+"""
+
+import dataclasses
+from typing import Any
+
+from gee_jax._arrays import Array, at_most
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.state import Sample
+from gee_jax._solver.core.tolerance import WeightedNorm
+from gee_jax._solver.monitors.protocol import Monitor, Step
+from gee_jax._solver.monitors.roughness import BAD_MISS
+from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
+
+# In one step, ε may change by the tolerance plus this many times its own size. A stable step can at
+# most flip its sign, which is a change of twice its size.
+_STABLE_CHANGE = 1.5
+
+
+def instability(system: SteppedSystem, norm: WeightedNorm, before: Sample, trial: Trial) -> Array:
+    """A limit that is above 1 if ε changes by more than it would in a stable step."""
+    change = norm(trial.change.errors) / (1 + _STABLE_CHANGE * norm(before.errors))
+    return at_most(change**system.method.order, BAD_MISS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stability(Monitor):
+    """Rejects a step in which ε changes too fast."""
+
+    def limit(self, system: SteppedSystem, problem: Problem[Any], state: None, step: Step) -> Array:
+        assert step.local_error.norm is not None
+        return instability(system, step.local_error.norm, step.before, step.trial)

@@ -1,0 +1,115 @@
+"""The settings of `GlobalTol`'s passes: how loose the first is, and how the next is tightened."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from gee_jax._arrays import Array, Arrays, at_least, norm, scaled
+from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.tolerance import TIGHTEST_RTOL, Tolerance
+from gee_jax._solver.monitors.diagnosis import HiddenErrors
+from gee_jax._solver.output.results import Report
+from gee_jax._solver.passes.acceptance import GRAZE_MARGIN, Budget, Evidence
+from gee_jax._solver.plan import Solver
+from gee_jax._status import succeeded
+
+# The first pass is only compared with, so it is this much looser than the goal, and cheap. It is
+# not looser than this rtol, beyond which ε means little, unless that takes this much tightening.
+_PILOT_SCALE, _LOOSEST_RTOL, _TIGHTEST_PILOT = 30.0, 1e-3, 0.1
+# Each further pass aims at this share of the room that rounding leaves, or of at least this room.
+# Missing costs a whole pass, while aiming at half the error costs an eighth more steps.
+_AIM, _LEAST_ROOM = 0.4, 0.2
+# The margin for kinks follows the scale exactly, where ε scatters, so it needs less of a reserve.
+_KINK_WEIGHT = 0.7
+# Passes must differ enough to check each other, and ε predicts no further than five digits.
+LEAST_TIGHTENING, _MOST_TIGHTENING = 0.4, 1e-5
+# The tightening where ε gives no guide, because it is not a number, or because the pass failed.
+_BLIND_TIGHTENING, _AFTER_FAILURE = 0.1, 3e-3
+# Each pass must also shorten the steps that the tolerance does not set, or it would repeat them.
+_REFINEMENT = 0.8
+# An atol that falls by less than this factor is not worth a pass of its own.
+_MUCH_LOWER = 0.01
+# An error of this many local tolerances may well come from a seed.
+_AMPLIFIED = 300.0
+
+
+class Settings(NamedTuple):
+    """The fields of `Tolerance` that differ from pass to pass."""
+
+    scale: Array
+    refinement: Array
+    dt_max: Array
+    pass_atol: Arrays
+
+
+def first_settings(solver: Solver, problem: Problem[Tolerance]) -> Settings:
+    """The settings of the first pass."""
+    tolerance, size = problem.control, lax.stop_gradient(norm(problem.y0, solver.dtype))
+    rtol, atol = tolerance.loosest(solver.dtype)
+    scale = jnp.minimum(_LOOSEST_RTOL / (rtol + atol / jnp.maximum(size, 1)), _PILOT_SCALE)
+    atols = [jnp.broadcast_to(x, y.shape) for x, y in zip(tolerance.atol, problem.y0)]
+    return Settings(
+        jnp.maximum(scale, _TIGHTEST_PILOT), tolerance.refinement, tolerance.dt_max, atols
+    )
+
+
+def next_settings(
+    solver: Solver,
+    problem: Problem[Tolerance],
+    last: Settings,
+    report: Report,
+    hidden: HiddenErrors,
+    evidence: Evidence,
+    parts: Budget,
+) -> tuple[Settings, Array]:
+    """The settings after a pass, and whether they lower the atol of some entry by much."""
+    finished, old = succeeded(report.code), solver.split(last.pass_atol)
+    new = _next_atols(solver, problem, old, hidden, _is_amplified(solver, report, evidence))
+    lowered = reduce(jnp.logical_or, ((a < _MUCH_LOWER * b).any() for a, b in zip(new, old)))
+    # Lowering an atol is a tightening of its own, whose effect ε has yet to show.
+    scale = jnp.where(lowered, LEAST_TIGHTENING * last.scale, next_scale(evidence, parts, finished))
+    longest = hidden.longest_step
+    shorter = jnp.where(finished & (longest > 0), _REFINEMENT * longest, jnp.inf)
+    return Settings(
+        scale=scale,
+        refinement=_REFINEMENT * last.refinement,
+        dt_max=jnp.minimum(last.dt_max, jnp.maximum(shorter, problem.control.dt_min)),
+        pass_atol=[a.real.astype(b.dtype) for a, b in zip(solver.merge(new), last.pass_atol)],
+    ), lowered
+
+
+def next_scale(evidence: Evidence, parts: Budget, finished: Array) -> Array:
+    """The next local tolerance, given that the global error is about proportional to it."""
+    rounding = jnp.where(jnp.isnan(parts.rounding), 0, parts.rounding)
+    aim = _AIM * jnp.maximum(1 - rounding, _LEAST_ROOM)
+    error = at_least(evidence.error + _KINK_WEIGHT * parts.kinks, GRAZE_MARGIN * evidence.graze)
+    factor = jnp.clip(aim / error, _MOST_TIGHTENING, LEAST_TIGHTENING)
+    factor = jnp.where(jnp.isnan(factor), _BLIND_TIGHTENING, factor)
+    factor = jnp.where(finished & ~evidence.seed_is_unknown, factor, _AFTER_FAILURE)
+    floor = jnp.minimum(TIGHTEST_RTOL * evidence.rounding, evidence.scale * LEAST_TIGHTENING)
+    return jnp.maximum(evidence.scale * factor, floor)
+
+
+def _is_amplified(solver: Solver, report: Report, evidence: Evidence) -> Array:
+    """Whether the error is far above the local tolerance, or has hardly fallen with it."""
+    expected = evidence.last_error * jnp.sqrt(evidence.scale / evidence.last_scale)
+    stalled = ~(evidence.error < jnp.maximum(expected, 1)) & (report.passes > 1)
+    local = evidence.step_tolerance if solver.plan.saving.dense else 1
+    return stalled | ~(evidence.error < _AMPLIFIED * evidence.scale * local)
+
+
+def _next_atols(
+    solver: Solver,
+    problem: Problem[Tolerance],
+    atols: Arrays,
+    hidden: HiddenErrors,
+    amplified: Array,
+) -> Arrays:
+    """Put each entry's atol below its seed. If errors were amplified, every rise counts as one."""
+    relative = problem.control.relative(solver.dtype)
+    return [
+        jnp.minimum(atol, scaled(relative, jnp.where(amplified, jnp.minimum(sure, possible), sure)))
+        for atol, sure, possible in zip(atols, hidden.seeds, hidden.possible_seeds)
+    ]

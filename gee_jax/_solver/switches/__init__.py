@@ -1,1 +1,0 @@
-"""The branches that f takes by itself: where they are, and when they change."""

@@ -1,0 +1,172 @@
+"""A user's function as a traced program, compared by what it computes."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from gee_jax._arrays import Tree, zeros_like
+
+# The spacing of numbers near 1 inside a float32 matrix product on an accelerator. By default that
+# is bfloat16 on a TPU and TF32 on a GPU; "high" means TF32, or three passes of bfloat16.
+_PRODUCT_RESOLUTIONS = {lax.Precision.DEFAULT: 2.0**-7, lax.Precision.HIGH: 2.0**-10}
+_SMOOTH = frozenset(
+    """add add_any asinh atan broadcast_in_dim complex concatenate conj convert_element_type
+    conv_general_dilated copy cos cosh cumsum div dot_general erf exp expm1 fft gather imag
+    integer_pow jit log log1p logistic mul neg pad real reduce_prod reduce_sum reshape rev rsqrt
+    scatter scatter-add sin sinh slice split square squeeze stack sub tan tanh tile transpose
+    unstack""".split()  # noqa: SIM905
+)
+_PRODUCTS = ("dot_general", "conv_general_dilated")
+# Operations that only call a program, by the parameter that holds it.
+CALLS = {"jit": "jaxpr", "remat2": "jaxpr"} | dict.fromkeys(
+    ["closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
+)
+
+
+class Program:
+    """A function of (t, the state's leaves, parameters) that closes over no array.
+
+    Two programs are equal when their keys are, so a function that is written anew for each call,
+    such as a lambda in a loop, compiles once.
+
+    Attributes:
+        uses: Which of the solve's parameters it takes, by position.
+    """
+
+    def __init__(self, jaxpr: core.ClosedJaxpr, uses: Sequence[int], key: Hashable) -> None:
+        self.jaxpr = jaxpr
+        self.uses = tuple(uses)
+        self.outputs = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.out_avals)
+        self.primitives = frozenset(eqn.primitive.name for eqn in equations(jaxpr.jaxpr))
+        read = [v for eqn in jaxpr.eqns for v in eqn.invars] + list(jaxpr.jaxpr.outvars)
+        self.reads_time = any(v is jaxpr.jaxpr.invars[0] for v in read)
+        self._key = (self.uses, key)
+        self._hash = hash(self._key)
+
+    @property
+    def writes_refs(self) -> bool:
+        """Whether it changes a `jax.Ref` from outside itself."""
+        return any(isinstance(constant, jax.Ref) for constant in self.jaxpr.consts)
+
+    @cached_property
+    def _moving(self) -> list[Any]:
+        """The operations that depend on t or y. The rest is part of the model as it is given."""
+        jaxpr, found = self.jaxpr.jaxpr, []
+        moving = set(jaxpr.invars[: len(jaxpr.invars) - len(self.uses)])
+        for eqn in jaxpr.eqns:
+            if any(not isinstance(v, core.Literal) and v in moving for v in eqn.invars):
+                moving.update(eqn.outvars)
+                found += [
+                    eqn,
+                    *(e for j in core.jaxprs_in_params(eqn.params) for e in equations(j)),
+                ]
+        return found
+
+    @property
+    def may_kink(self) -> bool:
+        """False if it is surely smooth in t and y, wherever it is finite."""
+        return any(eqn.primitive.name not in _SMOOTH for eqn in self._moving)
+
+    def resolution(self, on_accelerator: bool) -> float:
+        """The spacing near 1 of the coarsest numbers that it chooses to round to, or 0."""
+        return max((_resolution(eqn, on_accelerator) for eqn in self._moving), default=0.0)
+
+    def __call__(self, t: Any, leaves: Sequence[Any], params: Sequence[Any]) -> list[jax.Array]:
+        return core.jaxpr_as_fun(self.jaxpr)(t, *leaves, *(params[i] for i in self.uses))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+def tangent(f: Program, function: Callable[[Tree], Any], x: Tree, v: Tree) -> tuple[Any, Any]:
+    """`jax.jvp`; or where f has only reverse derivatives, the transpose of their transpose."""
+    if "custom_vjp_call" not in f.primitives:
+        return jax.jvp(function, (x,), (v,))
+    result, pull = jax.vjp(function, x)
+    return result, jax.vjp(pull, zeros_like(result))[1]((v,))[0]
+
+
+@lru_cache(maxsize=64)
+def is_differentiable(f: Program) -> bool:
+    """Whether `tangent` can take f's derivative by y."""
+    if f.primitives <= _SMOOTH:
+        return True
+    t, *rest = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in f.jaxpr.in_avals)
+    y, params = rest[: len(f.outputs)], dict(zip(f.uses, rest[len(f.outputs) :]))
+    try:
+        jax.eval_shape(lambda t, y, p: tangent(f, lambda y: f(t, y, p), y, y), t, y, params)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _spacing(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0.0
+
+
+def _resolution(eqn: Any, on_accelerator: bool) -> float:
+    name, params = eqn.primitive.name, eqn.params
+    if name == "reduce_precision":
+        return 2.0 ** -params["mantissa_bits"]
+    if name == "convert_element_type" and not eqn.invars[0].aval.weak_type:
+        before, after = _spacing(eqn.invars[0].aval.dtype), _spacing(params["new_dtype"])
+        return after if after > before > 0 else 0.0
+    if name not in _PRODUCTS or not _spacing(eqn.outvars[0].aval.dtype):
+        return 0.0
+    precision = params["precision"] or (lax.Precision.DEFAULT,)
+    if not isinstance(precision, tuple):
+        return _algorithm_resolution(getattr(precision, "name", None), precision)
+    rounds = on_accelerator and jnp.finfo(eqn.outvars[0].aval.dtype).bits == 32
+    return max(_PRODUCT_RESOLUTIONS.get(each, 0.0) for each in precision) if rounds else 0.0
+
+
+def _algorithm_resolution(preset: str | None, algorithm: Any) -> float:
+    """A preset is named after its operands' type, and then its number of passes, as in X3."""
+    if preset is None:
+        return _spacing(algorithm.lhs_precision_type)
+    bits = {"F64": 52, "F32": 23, "TF32": 10, "F16": 10, "BF16": 7, "DEFAULT": 7}
+    passes = {"X3": 2, "X6": 3, "X9": 3}.get(preset.rpartition("_")[2], 1)
+    return 2.0 ** -(bits.get(preset.partition("_")[0], 2) * passes)
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """All operations, those in nested programs too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def scan_operands(eqn: Any, operands: Sequence[Any]) -> tuple[Sequence[Any], ...]:
+    """Those of a scan: the fixed ones, the carried ones, and those scanned over."""
+    body = eqn.params["jaxpr"]
+    # What is scanned over, or stacked, has one axis fewer inside the loop.
+    scanned = sum(v.aval.ndim > inner.ndim for v, inner in zip(eqn.invars, body.in_avals))
+    carried = sum(v.aval.ndim == inner.ndim for v, inner in zip(eqn.outvars, body.out_avals))
+    split = len(operands) - scanned
+    return operands[: split - carried], operands[split - carried : split], operands[split:]
+
+
+Apply = Callable[[Any, list[Any]], Sequence[Any]]
+
+
+def interpret(
+    jaxpr: Any, inputs: Sequence[Any], apply: Apply, literal: Callable[[Any], Any]
+) -> list[Any]:
+    """Evaluate each operation by `apply(eqn, operands)`. `inputs` start with the constants."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return literal(atom) if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        known |= zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))))
+    return list(map(read, jaxpr.outvars))
