@@ -3,6 +3,7 @@
 import inspect
 import re
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -35,6 +36,24 @@ def check(text):
 )
 def test_pages_show_what_their_code_prints(page):
     check(page.read_text())
+
+
+@pytest.mark.parametrize("backend", ["kernel", "xla"])
+@pytest.mark.parametrize("name", ["glee24", "rk32g1", "gee6"])
+def test_the_short_solver_of_how_it_works_computes_what_solve_batch_does(name, backend):
+    page, names = (ROOT / "docs/how-it-works.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+
+    def f(t, y, k):
+        return jnp.array([y[1], jnp.cos(t) - k * jnp.sin(y[0])])
+
+    method, y0, ks = gee.get_method(name), np.array([1.0, 0]), np.linspace(0.5, 3, 5)
+    y, error = names["integrate_batch"](method, f, (0.5, 4), y0, ks, 24)
+    options = {"method": name, "steps": gee.FixedStep(n=24), "backend": backend}
+    sols = gee.solve_batch(f, (0.5, 4), y0, ks, in_axes={"args": 0}, **options)
+    assert abs(error).max() > 1e-9
+    np.testing.assert_allclose(sols.ys[:, 0], y, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(sols.errors[:, 0], error, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)

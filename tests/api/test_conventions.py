@@ -91,3 +91,14 @@ def test_threads_keep_the_callers_settings(caplog):
 def test_export_says_to_turn_throwing_off():
     with pytest.raises(ValueError, match="throw=False"):
         jax.export.export(jax.jit(lambda k: gee.solve(decay, (0, 1), 1.0, k, **QUICK).ys))(1.0)
+
+
+@pytest.mark.parametrize("chosen", [None, "bfloat16"])
+def test_matrix_products_keep_all_digits_unless_the_user_chose(chosen):
+    def run(matrix):
+        with jax.default_matmul_precision(chosen):
+            y0 = np.ones(2, np.float32)
+            return gee.solve(lambda t, y, m: m @ y, (0, 1), y0, matrix, throw=False).ys
+
+    text = jax.export.export(jax.jit(run), platforms=["cuda"])(np.eye(2, dtype=np.float32))
+    assert ("HIGHEST" in text.mlir_module()) == (chosen is None)

@@ -12,7 +12,7 @@ import gee_jax as gee
 from gee_jax._backends.kernel import launch
 from gee_jax._backends.kernel.target import Target, object_code
 from gee_jax.problems import get_problem
-from tests.backends.kernels import variant
+from tests.backends.kernel.kernels import variant
 from tests.helpers import CHEAP, oscillator, wave
 
 TIMES = np.linspace(0, 3, 7)

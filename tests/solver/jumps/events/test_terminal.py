@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gee_jax as gee
+from tests.helpers import CHEAP, decay, oscillator, wave
 
 
 @pytest.mark.parametrize("steps", [gee.LocalTol(), gee.FixedStep(n=1)])
@@ -75,3 +76,42 @@ def test_leaving_the_domain_far_from_an_event_is_a_failure():
         lambda t, h, _: -jnp.sqrt(h), (0, 9), 1.0, event=lambda t, h, _: h + 1, throw=False
     )
     assert not sol.ok and not sol.event.occurred
+
+
+@pytest.mark.parametrize(
+    "steps", [gee.FixedStep(0.05), gee.LocalTol(1e-6, 1e-6), gee.GlobalTol(1e-5, 1e-5)]
+)
+def test_event_time_its_error_and_its_derivative(steps):
+    def time(w):
+        sol = gee.solve(
+            oscillator,
+            (0, 9),
+            wave(0, 1.0),
+            w,
+            steps=steps,
+            event=lambda t, y, w: y[0] - 0.5,
+            method=CHEAP,
+        )
+        return sol.event.t, sol
+
+    (t, sol), rate = jax.value_and_grad(time, has_aux=True)(2.0)
+    assert sol.ok and sol.event.occurred and sol.ts[0] == t
+    assert sol.ys[0, 0] == pytest.approx(0.5, abs=1e-12)
+    assert sol.event.t_error == pytest.approx(np.pi / 6 - float(t), rel=0.1)
+    assert rate == pytest.approx(-np.pi / 12, rel=1e-3)
+
+
+def test_first_of_several_events_in_its_direction():
+    events = [gee.Event(lambda t, y, w: y[0], direction=1), lambda t, y, w: t - 4]
+    ws, ts = np.array([2.0, 1.0]), np.array([1.0, 3.0, 5.0])
+    sols = gee.solve_batch(
+        oscillator, (0, 9), wave(0, 1.0), ws, in_axes={"args": 0}, event=events, save_at=ts
+    )
+    np.testing.assert_array_equal(sols.event.index, [0, 1])
+    np.testing.assert_allclose(sols.event.t, [0.75 * np.pi, 4], atol=1e-5)
+    np.testing.assert_array_equal(np.isnan(sols.ys[..., 0]), [[0, 1, 1], [0, 0, 1]])
+
+
+def test_event_that_never_occurs():
+    sol = gee.solve(decay, (0, 1), 1.0, 1.0, event=lambda t, y, k: jnp.sum(y), method=CHEAP)
+    assert sol.ok and not sol.event.occurred and np.isnan(sol.event.t) and sol.ts[0] == 1

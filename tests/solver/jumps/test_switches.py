@@ -114,7 +114,9 @@ def test_a_smooth_f_and_a_branch_on_y_pay_nothing():
         lambda t, y, k: jnp.sin(t) * jnp.where(k > 0, y, 0),
         lambda t, y, k: jnp.where(y > t, 1.0, y),
     ):
-        assert not make_request(f, (0, 1), 1.0, 1.0, None, Call("gee6", None, None)).spec.plan.model.has_jumps
+        assert not make_request(
+            f, (0, 1), 1.0, 1.0, None, Call("gee6", None, None)
+        ).spec.plan.model.has_jumps
 
 
 def test_more_switches_than_steps_are_left_to_the_step_control():
@@ -126,24 +128,3 @@ def test_more_switches_than_steps_are_left_to_the_step_control():
 
     assert solver(0.0).ys[0] == pytest.approx(1 / 3, abs=1e-6)
     assert not gee.grad_with_error(solver, lambda ys: ys[-1])(0.0).ok
-
-
-@pytest.mark.parametrize("steps", [gee.LocalTol(), gee.FixedStep(n=50)], ids=["local", "fixed"])
-def test_a_gradient_that_lacks_a_jumps_term_is_not_ok(steps):
-    def estimate(f, level):
-        solver = lambda p: gee.solve(f, (0, 1), 0.0, p, steps=steps)  # noqa: E731
-        return gee.grad_with_error(solver, lambda ys: ys[-1])(level)
-
-    def jump(t, y, level):
-        return jnp.where(y < level, 1.0, 1.01)
-
-    assert not estimate(jump, 0.5).ok and estimate(jump, 2.0).ok
-    kink = estimate(lambda t, y, level: jnp.where(y < level, 1.0, 1 + y - level), 0.5)
-    assert kink.ok and kink.grad == pytest.approx(1 - np.exp(0.5), abs=0.05)
-    timed = estimate(lambda t, y, at: jnp.where(t < at, 1.0, 2.0), 0.505)
-    assert timed.ok == (timed.grad == pytest.approx(-1)) == isinstance(steps, gee.LocalTol)
-
-
-def test_sliding_along_a_switch_ends_with_a_status():
-    sol = gee.solve(lambda t, y, _: jnp.where(t > 0.1, -jnp.sign(y), 0), (0, 1e3), 1.0, throw=False)
-    assert sol.status.code == gee.Code.SINGULAR

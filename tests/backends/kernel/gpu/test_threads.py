@@ -9,7 +9,7 @@ import gee_jax as gee
 from gee_jax._backends.kernel import launch as cpu_launch
 from gee_jax._backends.kernel.gpu import launch, threads
 from gee_jax.problems import get_problem
-from tests.backends import simulated_gpu
+from tests.backends.kernel.gpu import simulated_gpu
 from tests.backends.test_agreement import FEATURES, TIMES, WS, assert_agree, sweep
 from tests.helpers import CHEAP, wave
 

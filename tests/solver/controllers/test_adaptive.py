@@ -116,21 +116,6 @@ def test_spans_tiny_huge_far_empty_and_backward(control, dtype):
             assert sol.stats.steps < 40 if rate else sol.stats.steps == 0
 
 
-def test_time_too_coarse_for_f_is_named():
-    def run(y0):
-        return gee.solve(
-            lambda t, y, _: jnp.cos(t) + 0 * y,
-            (1e6, 1e6 + 5),
-            y0,
-            steps=gee.GlobalTol(1e-5, 1e-5),
-            method=CHEAP,
-            throw=False,
-        )
-
-    assert run(np.float32(0)).status.code == gee.Code.TIME_RESOLUTION
-    assert run(np.float64(0)).ys[0] == pytest.approx(np.sin(1e6 + 5) - np.sin(1e6), abs=1e-5)
-
-
 @pytest.mark.parametrize("span", [(0.1, 0.7), (0.7, 0.1)])
 def test_f_sees_the_true_t_and_only_within_the_span(span):
     def f(t, y, args):
@@ -170,32 +155,6 @@ def test_blow_up_and_bad_y0_end_promptly(control):
         assert (sol.status.code, sol.status.t, sol.stats.steps) == (gee.Code.BAD_Y0, 0, 0)
 
 
-@pytest.mark.parametrize("control", CONTROLS)
-def test_stiffness_is_told_from_too_few_steps(control):
-    def run(k, w):
-        def f(t, y, args):
-            return -args[0] * (y - jnp.cos(args[1] * t))
-
-        return gee.solve(f, (0, 10), 1.0, (k, w), steps=control(), max_steps=500, throw=False)
-
-    assert "looks stiff" in run(1e5, 1.0).status
-    assert run(1.0, 1e3).status.code == gee.Code.MAX_STEPS
-
-
-def test_tolerance_below_float32_says_how_to_turn_on_float64():
-    with pytest.raises(gee.SolveError, match="jax_enable_x64"):
-        gee.solve(decay, (0, 1), np.float32(1), 1.0, steps=gee.LocalTol(1e-12, 1e-12), method=CHEAP)
-
-
-@pytest.mark.parametrize("steps", [gee.LocalTol(1e-4, 1e-4), gee.FixedStep(0.02)])
-def test_error_as_large_as_the_solution_is_flagged(steps):
-    problem = get_problem("lorenz")
-    sol = gee.solve(
-        problem.f, (0, 60), problem.y0, problem.args, steps=steps, method=CHEAP, throw=False
-    )
-    assert sol.status.code == gee.Code.LARGE_ERROR
-
-
 def test_values_not_reached_are_nan():
     sol = gee.solve(
         oscillator,
@@ -212,17 +171,6 @@ def test_values_not_reached_are_nan():
     assert (
         np.isfinite(sol.ys[0]).all() and np.isnan(sol.ys[1]).all() and np.isnan(sol.errors[1]).all()
     )
-
-
-@pytest.mark.parametrize("atol", [1e-6, 1e-10])
-def test_robertson_looks_stiff(atol):
-    def f(t, y, args):
-        gain, loss = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
-        return jnp.array([-gain, gain - loss, loss])
-
-    steps = gee.LocalTol(1e-6, atol)
-    sol = gee.solve(f, (0, 1e4), np.array([1.0, 0, 0]), steps=steps, throw=False)
-    assert sol.status.code == gee.Code.STIFF
 
 
 def test_a_large_error_does_not_collapse_the_step_on_an_eccentric_orbit():

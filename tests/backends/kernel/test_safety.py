@@ -17,7 +17,7 @@ import pytest
 import gee_jax as gee
 from gee_jax._backends import compiled
 from gee_jax._backends.kernel import runtime
-from tests.backends.kernels import as_kernel
+from tests.backends.kernel.kernels import as_kernel
 from tests.helpers import CHEAP, decay, finish, start_python
 
 pytestmark = pytest.mark.cpu

@@ -12,7 +12,7 @@ from jax import lax
 
 from gee_jax._backends.kernel import compiler
 from gee_jax._solver.core.system import MODEL_CALL
-from tests.backends.kernels import as_kernel, assert_same, on_xla, variant
+from tests.backends.kernel.kernels import as_kernel, assert_same, on_xla, variant
 
 pytestmark = pytest.mark.cpu
 

@@ -1,0 +1,60 @@
+"""Components that grow from far below atol."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import gee_jax as gee
+
+
+def epidemic(t, y, mu):
+    """After the first wave, the infected fall to 1e-111 and come back."""
+    s, i, r = y
+    return jnp.array([mu * (100 - s) - 0.005 * s * i, (0.005 * s - 0.1 - mu) * i, 0.1 * i - mu * r])
+
+
+def test_a_lost_seed_says_to_lower_atol():
+    def run(steps):
+        y0 = np.array([99.0, 1, 0])
+        return gee.solve(epidemic, (1, 14999), y0, 1 / 25550, steps=steps, throw=False)
+
+    assert "Lower atol" in run(gee.LocalTol(1e-6, 1e-6)).status
+    for steps in (gee.LocalTol(1e-8, np.array([1e-8, 1e-130, 1e-8])), gee.GlobalTol(1e-6, 1e-6)):
+        np.testing.assert_allclose(run(steps).ys[0], [20.7963164, 0, 79.2036836], 1e-6, 1e-6)
+
+
+def test_local_steps_follow_a_seed_and_report_its_error():
+    random = np.random.default_rng(0)
+    y0 = 10 ** random.uniform(-30, -3, 500)
+    k = random.uniform(-5, 3, 500) - np.log(y0)
+    axes = {"y0": 0, "args": 0}
+    sols = gee.solve_batch(lambda t, y, k: k * y * (1 - y), (0, 1), y0, k, in_axes=axes)
+    error = expit(np.log(y0 / (1 - y0)) + k) - sols.ys[:, 0]
+    assert sols.ok.all() and abs(error).max() < 1e-3
+    assert np.mean(abs(error) < 2 * abs(sols.errors[:, 0])) > 0.98
+
+
+@pytest.mark.parametrize("base", [0, 1])
+def test_seeds_in_a_large_array(base):
+    """From zero, one seed is followed among entries that move. From 1, all must start slowly."""
+    seeds = np.full(1000, 2.0**-40) if base else np.r_[1e-20, np.linspace(0.01, 1, 999)]
+    k = -np.log(seeds[0])
+    sol = gee.solve(lambda t, y, _: k * (y - base) * (1 + base - y), (0, 1), base + seeds)
+    assert sol.ys[0, 0] - base == pytest.approx(0.5, abs=1e-2)
+
+
+def test_turning_points_count_for_less_in_a_large_array():
+    def steps(phases):
+        y0, loose = np.stack([np.cos(phases), np.sin(phases)]) + 5, gee.LocalTol(1e-4, 1e-4)
+        sol = gee.solve(lambda t, y, _: jnp.stack([y[1] - 5, 5 - y[0]]), (0, 20), y0, steps=loose)
+        return int(sol.stats.steps)
+
+    assert steps(np.linspace(0, 6, 5000)) < steps(np.linspace(0, 6, 250))
+
+
+def test_the_estimate_near_a_pole():
+    q, y0 = 7.627855013633834, 0.13095111251966246
+    steps = gee.LocalTol(0.00011714453358459, 2.3334381424052828e-05)
+    sol = gee.solve(lambda t, y, q: q * y**2, (0, 1), y0, q, steps=steps)
+    assert abs(y0 / (1 - q * y0) - sol.ys[0]) <= 3 * abs(sol.errors[0])
