@@ -35,6 +35,7 @@ nav:
       - trust.md
       - command.md
   - Inside:
+      - how-it-works.md
       - benchmarks.md
       - backends.md
       - methods.md
