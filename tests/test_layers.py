@@ -1,4 +1,4 @@
-"""Imports point one way, those for type hints included, and the tests' folders mirror the source."""
+"""Imports point one way, type hints included, and the tests' folders mirror the source."""
 
 import ast
 import graphlib

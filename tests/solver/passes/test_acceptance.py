@@ -84,7 +84,7 @@ def sizes(low, high):
 @given(sizes(-3, 0.5), sizes(-3, 1), sizes(0.4, 4), st.sampled_from([6, 7]))
 @example(1e-3, 1.01, 2.5, 6)
 def test_no_pass_is_accepted_whose_true_error_is_too_large(error, unseen, tightening, order):
-    """ε shrinks at the method's order 6. The companion's error may be large, and shrink no faster."""
+    """ε shrinks at order 6. The companion's error may be large, and shrink no faster."""
     last_unseen = unseen * tightening ** (order / 6)
     accepted = accepts(
         error=error,
