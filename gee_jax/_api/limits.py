@@ -25,7 +25,7 @@ _STEPS_PER_JUMP = 8
 def with_limits(
     plan: Plan, steps: Any, values: Values, axes: Values, max_steps: Any, resolution: float
 ) -> Plan:
-    """The plan with its number of steps, its limit on them, and its slots to record them."""
+    """Set the plan's `step_count`, `max_steps` and `saving.slots`."""
     count = None
     if isinstance(steps, Grid):
         count = max(time_count(values.control["ts"], axes.control["ts"].value) - 1, 1)

@@ -10,7 +10,7 @@ from gee_jax._solver.core.state import Point
 from gee_jax._solver.jumps.ending import final_state, summarise_jumps, terminal_root
 from gee_jax._solver.jumps.events.roots import Root
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending
+from gee_jax._solver.monitors.protocol import EndedRun
 from gee_jax._solver.output.results import End, Outputs, PassSettings, Records, Report
 from gee_jax._solver.plan import Solver
 from gee_jax._solver.run import Run
@@ -31,8 +31,8 @@ def finish(
     problem, run = lax.stop_gradient((problem, run))
     jumps = summarise_jumps(solver, problem, run.progress.code, run.jumps, root)
     progress = run.progress._replace(code=jumps.code)
-    ending = Ending(progress, run.jumps, solver.controller.next_step(run.controller))
-    diagnosis = solver.monitors.diagnose(problem, run.monitors, ending)
+    ended = EndedRun(progress, run.jumps, solver.controller.next_step(run.controller))
+    diagnosis = solver.monitors.diagnose(problem, run.monitors, ended)
 
     costs = solver.method.costs
     evals = costs.start + progress.attempts * costs.step + jumps.evals + diagnosis.evals

@@ -26,7 +26,7 @@ from gee_jax._status import Code
 def attempt(
     solver: Solver, problem: Problem[Any], run: Run, *, saves: bool = True
 ) -> tuple[Run, Taken]:
-    """Try one step, unless the run has ended. What was taken is valid if the count of steps rose.
+    """Try one step, unless the run has ended. The second result counts only if it was accepted.
 
     Derivatives flow through the interval, the trial and the landing. Decisions have none, so they
     are made on `constants`. If nothing `saves` the step, it gets an interpolant only for events.
@@ -76,19 +76,23 @@ class _Judged(NamedTuple):
 
 def _propose(solver: Solver, problem: Problem[Any], run: Run) -> Interval:
     """The controller's next step, which ends no later than the next jump."""
-    limit = breakpoints.next_breakpoint(solver, problem, run.jumps, run.point.time)
-    interval = solver.controller.propose(solver, problem, run.controller, run.progress, limit)
+    next_break = breakpoints.next_breakpoint(solver, problem, run.jumps, run.point.time)
+    interval = solver.controller.propose(solver, problem, run.controller, run.progress, next_break)
     return breakpoints.with_exact_length(problem, run.jumps, interval)
 
 
 def _step(
     solver: Solver, problem: Problem[Any], run: Run, interval: Interval, saves: bool
 ) -> _Tried:
-    """Advance y and ε. A monitor's own trial serves if nothing needs the interpolant."""
-    shares = not (saves or solver.model.events)
+    """Advance y and ε.
+
+    The probe computes y's step along with its own. That step is reused unless an interpolant is
+    needed, which the probe does not provide.
+    """
+    may_reuse = not (saves or solver.model.events)
     inputs = (problem, run.monitors, run.point, interval)
-    monitors, trial = solver.monitors.prepare(*(inputs if shares else lax.stop_gradient(inputs)))
-    if shares and trial:
+    monitors, trial = solver.monitors.prepare(*(inputs if may_reuse else lax.stop_gradient(inputs)))
+    if may_reuse and trial:
         return _Tried(interval, trial, None, monitors)
     start = Start(run.point.state, run.point.reused)
     return _Tried(interval, *solver.stepper.step(solver, problem, start, interval), monitors)
@@ -97,7 +101,9 @@ def _step(
 def _judge(solver: Solver, problem: Problem[Any], run: Run, tried: _Tried) -> _Judged:
     """Accept the step if it is finite, and neither its local error nor any limit is above 1."""
     once = solver.lanes.computed_once
-    start, jumps, interval, trial = lax.stop_gradient((run.progress, run.jumps, *tried[:2]))
+    start, jumps, interval, trial = lax.stop_gradient(
+        (run.progress, run.jumps, tried.interval, tried.trial)
+    )
     local_error = solver.controller.measure(solver, problem, start.point.state, trial)
     step = Step(start, jumps, interval, trial, tried.deferred, local_error)
     error = solver.monitors.limit(problem, tried.monitors, step)
@@ -134,32 +140,34 @@ def _commit(
     monitors, monitor_endings = solver.monitors.update(
         problem, run.monitors, tried.monitors, judged.step, lax.stop_gradient(outcome)
     )
-    most = np.int32(solver.max_steps) if problem.max_attempts is None else problem.max_attempts
+    max_attempts = (
+        np.int32(solver.max_steps) if problem.max_attempts is None else problem.max_attempts
+    )
     code = first_code(
         *jump_endings,
         (accepted & verdict.reaches_end & landing.settled, Code.OK),
         (verdict.stuck & ~judged.finite, Code.NOT_FINITE),
         (verdict.stuck, Code.STEP_UNDERFLOW),
         *monitor_endings,
-        (before.attempts >= most - 1, Code.MAX_STEPS),
+        (before.attempts >= max_attempts - 1, Code.MAX_STEPS),
         otherwise=before.code,
     )
     peak, peak_error = map(at_least, (before.peak, before.peak_error), judged.sizes)
-    moved = Progress(
+    if_accepted = Progress(
         landing.point, before.code, before.steps + 1, before.rejected, peak, peak_error
     )
-    progress = select(accepted, moved, before)._replace(
+    progress = select(accepted, if_accepted, before)._replace(
         code=lax.select(running, code, before.code),
         rejected=counted(before.rejected, running & verdict.retry),
     )
     controller = judged.controller
-    if jump := landing.state.last:
+    if jump := landing.jump:
         controller = solver.controller.after_jump(controller, jump.any)
-    stayed = select(running, after_rejection(run.jumps, landing), run.jumps)
+    if_rejected = select(running, after_rejection(run.jumps, landing), run.jumps)
     return run._replace(
         progress=progress,
         controller=select(running, controller, run.controller),
-        jumps=select(accepted, landing.state, stayed),
+        jumps=select(accepted, landing.state, if_rejected),
         monitors=monitors,
         interpolants=run.interpolants
         if run.interpolants is None

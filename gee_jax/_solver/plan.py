@@ -71,7 +71,11 @@ class Plan:
 
     @cached_property
     def monitors(self) -> tuple[Monitor, ...]:
-        """The monitors that the solve needs. A later one's name for a failure takes precedence."""
+        """The monitors that the solve needs.
+
+        Each may replace the status that those before it gave. So the monitors that report a large
+        error come before those that explain it, as by a small seed or by stiffness.
+        """
         method, adaptive = self.stepper.info, isinstance(self.controller, Adaptive)
         fixed = isinstance(self.controller, Fixed)
         needed: list[tuple[Monitor, object]] = [

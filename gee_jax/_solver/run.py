@@ -13,7 +13,8 @@ class Run(NamedTuple):
 
     Attributes:
         progress: The current point, the status and the counts of steps.
-        controller, jumps, monitors: The states of these parts, each of which reads only its own.
+        controller, jumps, monitors: The states of these parts. Only its owner reads the fields of
+            a state, and `JumpState` has properties for the other parts.
         next_save: The next time to be saved, if the plan saves given times.
         interpolants: How many steps have had their interpolant computed, if the plan interpolates.
     """

@@ -87,11 +87,11 @@ class Adaptive(Controller):
         system: SteppedSystem,
         problem: Problem[Tolerance],
         point: Point,
-        limit: Breakpoint | None,
+        next_break: Breakpoint | None,
     ) -> _State:
         dt, zero = problem.control.dt0, jnp.zeros((), system.dtype)
         if dt is None:
-            dt = first_step(system, problem, point, _time_ahead(problem, point.time, limit))
+            dt = first_step(system, problem, point, _time_ahead(problem, point.time, next_break))
         return _State(
             dt=_bounded(problem, jnp.where(dt > 0, dt, 0), shortest_step(problem, zero)),
             log_error=zero,
@@ -106,10 +106,10 @@ class Adaptive(Controller):
         problem: Problem[Tolerance],
         state: _State,
         progress: Progress,
-        limit: Breakpoint | None,
+        next_break: Breakpoint | None,
     ) -> Interval:
         start, dt = progress.point.time, state.dt
-        ahead = _time_ahead(problem, start, limit)
+        ahead = _time_ahead(problem, start, next_break)
         # Two equal steps are more accurate than a whole one and a sliver.
         end = start + at_most(dt, ahead.size / 2)
         covers_all = (ahead.size <= dt) | ((end <= start) & (ahead.size < 2 * dt))
@@ -184,10 +184,10 @@ class Repeated(Controller):
         problem: Problem[Tolerance],
         state: None,
         progress: Progress,
-        limit: Breakpoint | None,
+        next_break: Breakpoint | None,
     ) -> Interval:
         assert problem.control.step_ends is not None
-        ahead = _time_ahead(problem, progress.point.time, limit)
+        ahead = _time_ahead(problem, progress.point.time, next_break)
         end = look_up(problem.control.step_ends, progress.steps)
         return _step_within(ahead, end, end >= ahead.end)
 
@@ -203,9 +203,11 @@ class Repeated(Controller):
         return accept_if_finite(error, interval.end >= problem.span), None
 
 
-def _time_ahead(problem: Problem[Tolerance], start: Array, limit: Breakpoint | None) -> Interval:
+def _time_ahead(
+    problem: Problem[Tolerance], start: Array, next_break: Breakpoint | None
+) -> Interval:
     """The interval from `start` to the next breakpoint, or else to t1."""
-    return cut_at(Interval(start, problem.span, problem.span - start), limit)
+    return cut_at(Interval(start, problem.span, problem.span - start), next_break)
 
 
 def _step_within(ahead: Interval, end: Array, covers_all: Array) -> Interval:

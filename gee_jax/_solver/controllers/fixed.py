@@ -47,7 +47,7 @@ class Fixed(Controller):
         problem: Problem[Spacing],
         state: None,
         progress: Progress,
-        limit: Breakpoint | None,
+        next_break: Breakpoint | None,
     ) -> Interval:
         spacing, start, splits = problem.control, progress.point.time, system.model.has_jumps
         node = self._next_node(spacing, lax.stop_gradient(start)) if splits else progress.steps + 1
@@ -55,7 +55,7 @@ class Fixed(Controller):
         end = jnp.where(final, problem.span, self._time_of(spacing, node))
         if not splits and spacing.dt is not None and spacing.last is not None:
             return Interval(start, end, jnp.where(final, spacing.last, spacing.dt))
-        return cut_at(Interval(start, end, end - start), limit)
+        return cut_at(Interval(start, end, end - start), next_break)
 
     def judge(
         self,

@@ -45,9 +45,13 @@ class Controller:
     """
 
     def init(
-        self, system: SteppedSystem, problem: Problem[Any], point: Point, limit: Breakpoint | None
+        self,
+        system: SteppedSystem,
+        problem: Problem[Any],
+        point: Point,
+        next_break: Breakpoint | None,
     ) -> Any:
-        """The controller's state before the first step. f is smooth up to `limit`."""
+        """The controller's state before the first step. f is smooth up to `next_break`."""
         return None
 
     def propose(
@@ -56,7 +60,7 @@ class Controller:
         problem: Problem[Any],
         state: Any,
         progress: Progress,
-        limit: Breakpoint | None,
+        next_break: Breakpoint | None,
     ) -> Interval:
         """The interval of the next step, which does not pass the breakpoint."""
         raise NotImplementedError

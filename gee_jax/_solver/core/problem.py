@@ -161,9 +161,9 @@ class Breakpoint(NamedTuple):
     window: Window | None
 
 
-def cut_at(interval: Interval, limit: Breakpoint | None) -> Interval:
+def cut_at(interval: Interval, next_break: Breakpoint | None) -> Interval:
     """The interval, shortened to end at a breakpoint that lies within it."""
-    if limit is None:
+    if next_break is None:
         return interval
-    end = jnp.where(limit.time <= interval.end, limit.time, interval.end)
-    return Interval(interval.start, end, end - interval.start, limit.window)
+    end = jnp.where(next_break.time <= interval.end, next_break.time, interval.end)
+    return Interval(interval.start, end, end - interval.start, next_break.window)

@@ -2,6 +2,8 @@
 
 The first solve gives the results, and makes the decisions that have no derivative, such as how
 tight the last pass of `GlobalTol` is. The second repeats that pass alone, and is differentiated.
+Its steps may be shorter, since the probe limits them too; see `monitors/probe.py`.
+
 All functions here work on a whole batch, except for `nan_unless_ended`.
 """
 
@@ -22,7 +24,8 @@ from gee_jax._solver.plan import Plan
 from gee_jax._status import Code
 from gee_jax._tracing.switches import unlocated_switches
 
-# A derivative may take this many times `max_steps`, or this many steps, as y at rest needs so few.
+# A derivative may take this many times `max_steps`, and at least this many steps. `max_steps` may
+# suit a y that is at rest, but not its derivative.
 _MORE_STEPS, _FEWEST_STEPS = 4, 100_000
 
 

@@ -51,6 +51,11 @@ class Landing(NamedTuple):
     record: CrossingRecord | None = None
     settled: Array | bool = True
 
+    @property
+    def jump(self) -> Jump | None:
+        """What happened at the end of the step; None for a model without jumps."""
+        return self.state.last
+
 
 def land(
     system: SteppedSystem,
@@ -63,25 +68,27 @@ def land(
 ) -> tuple[Landing, list[Case]]:
     """Finish a step that reached `point`. Also returns the ways in which this may end the run."""
     # Decisions have no derivatives. Only `apply_jump` is differentiated.
-    fixed, before, fixed_piece = lax.stop_gradient((problem, before, piece))
+    constants, before, constant_piece = lax.stop_gradient((problem, before, piece))
     search, after = None, before
     if before.event_values:
         terminal = crossings.would_end_solve(system, before.crossings)
-        search = search_step(system, fixed, fixed_piece, before.event_values, accepted, terminal)
+        search = search_step(
+            system, constants, constant_piece, before.event_values, accepted, terminal
+        )
         after = after._replace(event_values=search.reached)
     if not system.model.has_jumps:
         return Landing(point, after, search), [(search.crossed, Code.EVENT)] if search else []
 
-    jump = _choose_jump(system, fixed, before, fixed_piece, search, accepted)
-    after = _schedule_next(system, fixed, after._replace(last=jump))
+    jump = _choose_jump(system, constants, before, constant_piece, search, accepted)
+    after = _schedule_next(system, constants, after._replace(last=jump))
     point, restart = apply_jump(system, problem, before, after, interval, piece, point)
-    fixed_point, fixed_restart = lax.stop_gradient((point, restart))
-    after = _update_events(system, fixed, after, fixed_point, fixed_restart)
+    constant_point, constant_restart = lax.stop_gradient((point, restart))
+    after = _update_events(system, constants, after, constant_point, constant_restart)
 
-    time = fixed_point.time
+    time = constant_point.time
     unsettled = jump.crossing | jump.impulse
-    unsettled |= impulses.impulse_time(fixed, after.next_impulse) <= time
-    endings = _failures(system, before, jump, fixed_point, accepted)
+    unsettled |= impulses.impulse_time(constants, after.next_impulse) <= time
+    endings = _failures(system, before, jump, constant_point, accepted)
     if search:
         unsettled &= jump.crossing | ~search.crossed
         endings.append((search.crossed & ~jump.crossing, Code.EVENT))
@@ -168,7 +175,7 @@ def jump_at_fixed_time(
 
     Unlike `apply_jump`, it takes no account of how a change of the state would move a crossing.
     """
-    jump, events = landing.state.last, system.model.events
+    jump, events = landing.jump, system.model.events
     assert jump is not None
     if events and events.reset and jump.root:
         resets = jump.crossing & of_function(events.resets, jump.root.which)

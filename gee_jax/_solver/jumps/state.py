@@ -60,6 +60,12 @@ class JumpState(NamedTuple):
         return self.crossings.total if self.crossings else jnp.int32(0)
 
     @property
+    def event_functions(self) -> Array:
+        """The value of each event function at the current time."""
+        assert self.event_values is not None
+        return self.event_values.values
+
+    @property
     def event_is_pending(self) -> Array:
         """Whether an event must occur before the time moves on."""
         pending = self.event_values and self.event_values.pending

@@ -11,8 +11,7 @@ from gee_jax._arrays import Array, added, at_most, largest
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.jumps.events.values import evaluate_events, is_on_zero
-from gee_jax._solver.monitors.protocol import Monitor, Step
-from gee_jax._solver.monitors.roughness import as_mild_limit
+from gee_jax._solver.monitors.protocol import Monitor, Step, as_mild_limit
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
 # An event function's local error may be this many relative tolerances of its size over the step,
@@ -31,9 +30,8 @@ class EventAccuracy(Monitor):
     def limit(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: None, step: Step
     ) -> Array:
-        assert step.jumps.event_values is not None
         tolerance, interval, y = problem.control, step.interval, step.trial.state.ys
-        before = step.jumps.event_values.values
+        before = step.jumps.event_functions
         after = evaluate_events(system, problem, interval.end, y)
         perturbed = evaluate_events(system, problem, interval.end, added(y, step.trial.local_error))
         share = at_most(

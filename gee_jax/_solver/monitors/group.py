@@ -8,7 +8,7 @@ from gee_jax._arrays import Array, Case, at_least, select
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Point, Sample
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, OutputMonitor, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, OutputMonitor, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
 
 # The state of each monitor, in the order of the monitors.
@@ -73,9 +73,9 @@ class MonitorGroup(NamedTuple):
             for monitor, state, stacked in zip(self.members, states, several)
         ]
 
-    def diagnose(self, problem: Problem[Any], states: States, ending: Ending) -> Diagnosis:
+    def diagnose(self, problem: Problem[Any], states: States, run: EndedRun) -> Diagnosis:
         """The conclusions of all monitors. Where two name a failure, the later one's name holds."""
-        diagnosis = Diagnosis(ending.progress.code, jnp.int32(0))
+        diagnosis = Diagnosis(run.progress.code, jnp.int32(0))
         for monitor, state in zip(self.members, states):
-            diagnosis = monitor.diagnose(self.system, problem, state, ending, diagnosis)
+            diagnosis = monitor.diagnose(self.system, problem, state, run, diagnosis)
         return diagnosis

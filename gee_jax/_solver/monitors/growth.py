@@ -16,8 +16,7 @@ from gee_jax._solver.core.state import Point
 from gee_jax._solver.core.tolerance import Tolerance, atols_of
 from gee_jax._solver.monitors import growing_modes
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
-from gee_jax._solver.monitors.roughness import as_mild_limit
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step, as_mild_limit
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
@@ -86,12 +85,12 @@ class Growth(Monitor):
         system: SteppedSystem,
         problem: Problem[Tolerance],
         state: _State,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
         blew_up = diagnosis.code == int(Code.LARGE_ERROR)
-        blew_up |= ending.by(Code.STEP_UNDERFLOW, Code.NOT_FINITE)
-        evals = ending.progress.attempts * growing_modes.evals_per_step(system, problem)
+        blew_up |= run.has_code(Code.STEP_UNDERFLOW, Code.NOT_FINITE)
+        evals = run.progress.attempts * growing_modes.evals_per_step(system, problem)
         diagnosis = diagnosis.with_evals(evals)
         return diagnosis.with_status((blew_up & state.seed_is_unknown, Code.SMALL_SEED))
 

@@ -10,7 +10,7 @@ from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import LARGE_ERROR_SHARE, Point, Progress
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
@@ -56,11 +56,11 @@ class LargeError(Monitor):
         system: SteppedSystem,
         problem: Problem[Tolerance],
         state: Array | None,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        end = ending.progress
-        large = had_large_error(problem, end) & (ending.finished | ending.by(Code.MAX_STEPS))
+        end = run.progress
+        large = had_large_error(problem, end) & (run.finished | run.has_code(Code.MAX_STEPS))
         if state is not None:
             large &= _has_large_error(system, end) | (state > _BRIEF * end.point.time)
         return diagnosis.with_status((large, Code.LARGE_ERROR))
@@ -75,8 +75,8 @@ class LargeErrorAtFixedSteps(Monitor):
         system: SteppedSystem,
         problem: Problem[Any],
         state: None,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        large = ending.progress.peak_error > LARGE_ERROR_SHARE * ending.progress.peak
-        return diagnosis.with_status((ending.finished & large, Code.LARGE_ERROR))
+        large = run.progress.peak_error > LARGE_ERROR_SHARE * run.progress.peak
+        return diagnosis.with_status((run.finished & large, Code.LARGE_ERROR))

@@ -34,7 +34,7 @@ from gee_jax._solver.core.state import Point, Sample
 from gee_jax._solver.core.tolerance import Tolerance, shortest_step
 from gee_jax._solver.jumps.landing import jump_at_fixed_time
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.monitors.stability import instability
 from gee_jax._solver.steppers.protocol import Start, SteppedSystem, Trial, largest_local_errors
 from gee_jax._tracing.program import Program, is_differentiable, tangent
@@ -140,7 +140,7 @@ class Probe(Monitor):
         step: Step,
         outcome: Outcome,
     ) -> tuple[_State, list[Case]]:
-        probe, jump = state.probe, outcome.landing.state.last
+        probe, jump = state.probe, outcome.landing.jump
         if jump is None or not (system.model.has_resets_or_impulses or problem.mass):
             return probe, []
         before = probe.derivative.state
@@ -153,7 +153,7 @@ class Probe(Monitor):
         system: SteppedSystem,
         problem: Problem[Any],
         state: _State,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
         """The probe's global error is about proportional to its local error."""
@@ -239,7 +239,7 @@ def _through_jump(
         outcome.landing,
         Point(step.interval.end, step.trial.state, step.trial.reused, None),
     )
-    assert problem.probe is not None and landing.state.last is not None
+    assert problem.probe is not None and landing.jump is not None
 
     def jumped(problem: Problem[Any], state: Sample) -> Sample:
         return jump_at_fixed_time(system, problem, step.jumps, landing, end._replace(state=state))
@@ -249,6 +249,6 @@ def _through_jump(
         # A later impulse leaves y behind by the change that the impulse makes in the slope.
         t = problem.time_in_span(end.time)
         old, new = (system.slope(problem, t, point.state.ys) for point in (end, landing.point))
-        delay = jnp.where(landing.state.last.impulse, problem.probe.impulse_delay, 0)
+        delay = jnp.where(landing.jump.impulse, problem.probe.impulse_delay, 0)
         probe = probe._replace(ys=added(probe.ys, [scaled(delay, a - b) for a, b in zip(old, new)]))
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), probe)

@@ -5,15 +5,27 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array, Case
+from gee_jax._arrays import Array, Case, at_most
 from gee_jax._solver.controllers.protocol import LocalError, Verdict
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Piece, Point, Progress, Sample
+from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.jumps.landing import Landing
 from gee_jax._solver.jumps.state import JumpState
 from gee_jax._solver.monitors.diagnosis import Diagnosis
 from gee_jax._solver.steppers.protocol import Deferred, SteppedSystem, Trial
 from gee_jax._status import Code, succeeded
+
+# On a smooth problem, a step seldom misses its tolerance by more than this factor.
+BAD_MISS = 4.0
+# Within this factor of `dt_min`, a mild limit asks for no shorter step.
+_NEAR_DT_MIN = 8
+
+
+def as_mild_limit(problem: Problem[Tolerance], interval: Interval, limit: Array) -> Array:
+    """Cap a monitor's limit, so that it is never a bad miss and never runs into `dt_min`."""
+    has_room = interval.size > _NEAR_DT_MIN * problem.control.dt_min
+    return jnp.where(has_room, at_most(limit, BAD_MISS), 0)
 
 
 class Step(NamedTuple):
@@ -58,8 +70,13 @@ class Outcome(NamedTuple):
     piece: Piece
     landing: Landing
 
+    @property
+    def is_bad_miss(self) -> Array:
+        """Whether the step may have crossed a jump or a kink. A guess may miss for no reason."""
+        return (self.error > BAD_MISS) & (self.error < jnp.inf) & ~self.verdict.guessed
 
-class Ending(NamedTuple):
+
+class EndedRun(NamedTuple):
     """A run that has ended, and the length of the step that an adaptive one would take next."""
 
     progress: Progress
@@ -71,7 +88,7 @@ class Ending(NamedTuple):
         """Whether the run reached t1 or a terminal event."""
         return succeeded(self.progress.code)
 
-    def by(self, *codes: Code) -> Array:
+    def has_code(self, *codes: Code) -> Array:
         """Whether the loop ended with one of these codes."""
         return reduce(jnp.logical_or, (self.progress.code == int(code) for code in codes))
 
@@ -80,7 +97,7 @@ class Monitor:
     """Watches the steps of a run. Every method has a default that does nothing.
 
     A monitor is a frozen dataclass, and equal monitors share compiled code. Its state is a pytree
-    that nothing else reads. It has no part in derivatives.
+    that nothing else reads, and that has no derivative.
     """
 
     # Whether the result of `update` is also kept after a step that was rejected.
@@ -100,14 +117,18 @@ class Monitor:
     ) -> tuple[Any, Trial | None]:
         """Do any work that `limit` and `update` share. They get the first result as their state.
 
-        A monitor that takes the step itself also returns the trial, which the loop may then use.
+        A monitor that takes the step itself also returns the trial. The loop may then use that
+        trial and its derivatives in place of its own.
         """
         return state, None
 
     def limit(
         self, system: SteppedSystem, problem: Problem[Any], state: Any, step: Step
     ) -> Array | None:
-        """A number that counts like a local error: above 1, the step is rejected."""
+        """A number that counts like a local error: above 1, the step is rejected.
+
+        Above `BAD_MISS` it also counts as a sign of a jump in f, which `as_mild_limit` prevents.
+        """
         return None
 
     def update(
@@ -121,7 +142,7 @@ class Monitor:
         system: SteppedSystem,
         problem: Problem[Any],
         state: Any,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
         """Add to the diagnosis of a run that has ended."""

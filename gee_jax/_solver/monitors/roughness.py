@@ -10,31 +10,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array, Case, at_most
-from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._arrays import Array, Case
+from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Point
 from gee_jax._solver.core.tolerance import Tolerance, shortest_step
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
-# On a smooth problem, a step seldom misses its tolerance by more than this factor.
-BAD_MISS = 4.0
 # Being this much stricter takes few further steps, and makes the error of the jump negligible.
 _STRICTNESS = 1000.0
-# Within this factor of the shortest step a monitor stops asking for less, so it fails no solve.
+# Within this factor of the shortest step the strictness ends, so that it fails no solve.
 _NEAR_SHORTEST = 8
-
-
-def is_bad_miss(outcome: Outcome) -> Array:
-    """Whether a step may have crossed a jump or a kink. A guessed step may miss for no reason."""
-    return (outcome.error > BAD_MISS) & (outcome.error < jnp.inf) & ~outcome.verdict.guessed
-
-
-def as_mild_limit(problem: Problem[Tolerance], interval: Interval, limit: Array) -> Array:
-    """Cap another monitor's limit, so that it is never a bad miss and never runs into `dt_min`."""
-    has_room = interval.size > _NEAR_SHORTEST * problem.control.dt_min
-    return jnp.where(has_room, at_most(limit, BAD_MISS), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,14 +50,14 @@ class Roughness(Monitor):
         step: Step,
         outcome: Outcome,
     ) -> tuple[Array, list[Case]]:
-        return jnp.where(is_bad_miss(outcome), step.interval.end, state), []
+        return jnp.where(outcome.is_bad_miss, step.interval.end, state), []
 
     def diagnose(
         self,
         system: SteppedSystem,
         problem: Problem[Any],
         state: Array,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
         return diagnosis._replace(rough=state > 0)

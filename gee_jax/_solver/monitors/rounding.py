@@ -17,7 +17,7 @@ from gee_jax._solver.core.tolerance import (
     time_spacing,
 )
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
@@ -59,13 +59,13 @@ class Rounding(Monitor):
         system: SteppedSystem,
         problem: Problem[Tolerance],
         state: Array | None,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        too_fine = _is_below_rounding(system, problem, ending.progress)
+        too_fine = _is_below_rounding(system, problem, run.progress)
         return diagnosis.with_status(
             (state is not None and state > 1, Code.TIME_RESOLUTION),
-            ((ending.finished | ending.by(Code.MAX_STEPS)) & too_fine, Code.ROUNDING_FLOOR),
+            ((run.finished | run.has_code(Code.MAX_STEPS)) & too_fine, Code.ROUNDING_FLOOR),
         )
 
 
@@ -91,11 +91,11 @@ class RoundingAtFixedSteps(Monitor):
         system: SteppedSystem,
         problem: Problem[Spacing],
         state: None,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
         dt = problem.span / problem.control.n.astype(system.dtype)
         dt = dt if problem.control.dt is None else jnp.minimum(dt, problem.control.dt)
         coarse = (time_spacing(problem) > _COARSEST_SPACING * dt) & (dt > 0)
         coarse &= system.model.f.reads_time
-        return diagnosis.with_status((ending.finished & coarse, Code.TIME_RESOLUTION))
+        return diagnosis.with_status((run.finished & coarse, Code.TIME_RESOLUTION))

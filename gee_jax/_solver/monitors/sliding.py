@@ -13,7 +13,7 @@ from jax import lax
 from gee_jax._arrays import Array, added, norm, scaled
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
@@ -31,17 +31,17 @@ class Sliding(Monitor):
         system: SteppedSystem,
         problem: Problem[Any],
         state: None,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        exhausted = ending.by(Code.MAX_STEPS)
-        slides = system.if_any(exhausted, lambda: _slides(system, problem, ending), exhausted)
+        exhausted = run.has_code(Code.MAX_STEPS)
+        slides = system.if_any(exhausted, lambda: _slides(system, problem, run), exhausted)
         diagnosis = diagnosis.with_evals(exhausted.astype(jnp.int32) * (_EARLY_STEPS + _LATE_STEPS))
         return diagnosis.with_status((exhausted & slides, Code.SINGULAR))
 
 
-def _slides(system: SteppedSystem, problem: Problem[Any], ending: Ending) -> Array:
-    point, zero = ending.progress.point, jnp.zeros((), system.dtype)
+def _slides(system: SteppedSystem, problem: Problem[Any], run: EndedRun) -> Array:
+    point, zero = run.progress.point, jnp.zeros((), system.dtype)
     t = problem.time_in_span(point.time)
 
     def euler_step(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -52,7 +52,7 @@ def _slides(system: SteppedSystem, problem: Problem[Any], ending: Ending) -> Arr
         late = jnp.where(i < _EARLY_STEPS, 0, jnp.maximum(late, change))
         return added(y, [scaled(dt, k) for k in slope]), slope, _SHRINKING * dt, early, late
 
-    start = (point.state.ys, point.state.ys, problem.direction * ending.next_step / 2, zero, zero)
+    start = (point.state.ys, point.state.ys, problem.direction * run.next_step / 2, zero, zero)
     _, slope, _, early, late = lax.fori_loop(0, _EARLY_STEPS + _LATE_STEPS, euler_step, start)
     noise = system.epsilon**0.5 * norm(slope, system.dtype)
     return (late > early / 2) & (early > noise)

@@ -11,8 +11,7 @@ from gee_jax._arrays import Array, at_most
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Sample
 from gee_jax._solver.core.tolerance import WeightedNorm
-from gee_jax._solver.monitors.protocol import Monitor, Step
-from gee_jax._solver.monitors.roughness import BAD_MISS
+from gee_jax._solver.monitors.protocol import BAD_MISS, Monitor, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
 
 # In one step, ε may change by the tolerance plus this many times its own size. A stable step can at

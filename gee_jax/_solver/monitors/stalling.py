@@ -10,8 +10,7 @@ from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Point
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
-from gee_jax._solver.monitors.roughness import is_bad_miss
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
@@ -63,7 +62,7 @@ class Stalling(Monitor):
         stalled = window_ends & crawling & (gained < _STALLED * time)
         return _State(
             start=jnp.where(window_ends, time, state.start),
-            misses=jnp.where(window_ends, 0, counted(state.misses, is_bad_miss(outcome))),
+            misses=jnp.where(window_ends, 0, counted(state.misses, outcome.is_bad_miss)),
             crawling=jnp.where(window_ends, crawling, state.crawling),
         ), [(stalled & ~outcome.finite, Code.NOT_FINITE), (stalled, Code.STEP_UNDERFLOW)]
 
@@ -72,11 +71,11 @@ class Stalling(Monitor):
         system: SteppedSystem,
         problem: Problem[Tolerance],
         state: _State,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        at_dt_min = problem.control.dt_min >= ending.next_step
+        at_dt_min = problem.control.dt_min >= run.next_step
         return diagnosis.with_status(
-            (ending.by(Code.STEP_UNDERFLOW) & at_dt_min, Code.DT_MIN),
-            (ending.by(Code.STEP_UNDERFLOW, Code.MAX_STEPS) & state.crawling, Code.SINGULAR),
+            (run.has_code(Code.STEP_UNDERFLOW) & at_dt_min, Code.DT_MIN),
+            (run.has_code(Code.STEP_UNDERFLOW, Code.MAX_STEPS) & state.crawling, Code.SINGULAR),
         )

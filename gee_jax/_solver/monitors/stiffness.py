@@ -2,8 +2,9 @@
 
 The test is whether Δt·|λ| is a large share of the method's stability interval, for the dominant
 eigenvalue λ of f's Jacobian J. During a run, |λ| is read from the stages of a step at no call of f,
-as in Hairer and Wanner (Solving Ordinary Differential Equations II, section IV.2). A run that has
-failed before its steps showed stiffness gets λ from the power method at its last point.
+as in Hairer and Wanner (Solving Ordinary Differential Equations II, section IV.2). At the end of a
+run that may have failed from stiffness, the power method adds the sign of λ. That also serves a run
+whose steps were not tested.
 """
 
 import dataclasses
@@ -15,11 +16,11 @@ from jax import lax
 
 from gee_jax._arrays import Array, Arrays, Case, added, at_least, norm, scaled, select
 from gee_jax._solver.core.problem import Problem
-from gee_jax._solver.core.state import Point, Progress
+from gee_jax._solver.core.state import Point
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.monitors.diagnosis import Diagnosis
 from gee_jax._solver.monitors.large_error import had_large_error
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
@@ -36,7 +37,8 @@ class _Symptom(NamedTuple):
     noise: float
 
 
-# A stiff method would gain nothing where y curves more, and a fast mode at the edge is less noisy.
+# A stiff method would gain nothing where y curves more than this. A mode at the edge of stability
+# adds less than this many tolerances to y's second difference.
 _AT_THE_EDGE = _Symptom(share=0.6, curvature=0.05, noise=200.0)
 # Stability ends sooner for a fast oscillation, and at tight tolerances stiffness spoils the order
 # before it limits the step. A stiff method then needs short steps too.
@@ -44,15 +46,20 @@ _NEARLY_STRAIGHT = _Symptom(share=0.05, curvature=0.005, noise=10.0)
 # A fast mode may be present in y alone, where only the change of ε shows it. With a larger weight,
 # the slow part of ε would hide a fast mode in the local error.
 _ERROR_WEIGHT = 0.02
-# A test costs a tenth of a step, so it is made once in this many attempts; and once in this many if
-# no stiff method stands by. Both are powers of two.
-_PERIOD, _SLOW_PERIOD = 16, 64
-# Either symptom may show by chance. A score gains this much for the first and 1 for the second, and
-# loses this much for neither. A run is stiff at the full score.
-_CLEAR, _FULL_SCORE = 2, 6
-# A stiff method starts over, and its steps cost several explicit ones. So it takes over only if at
-# least this many steps are left, and this many times those taken.
-_FEWEST_LEFT, _RESTART_COST = 150, 2
+# A test costs a tenth of a step, so it is made once in this many attempts. It is a power of two.
+_PERIOD = 16
+# If no stiff method stands by, there is no hurry.
+_SLOW_PERIOD = 64
+# Either symptom may show by chance, so they add up to a score, and a run is stiff at this score.
+_FULL_SCORE = 6
+# The score gains this much for the first symptom and 1 for the second. It loses this for neither.
+_CLEAR = 2
+# A stiff method must be compiled and start over, which does not pay for fewer steps than this.
+_FEWEST_LEFT = 150
+# Its steps cost several explicit ones, so this many times the steps so far must be left too.
+_RESTART_COST = 2
+# A step that was set to `dt_max` may fall short of it by rounding.
+_NEAR_LONGEST = 0.99
 # A blow-up ends a solve in fewer steps than this. After more, stability is the likelier cause.
 _MANY_STEPS = 200
 # Stiffness means a wide gap between eigenvalues, so the power method converges in few iterations.
@@ -82,7 +89,7 @@ class Stiffness(Monitor):
     sees_rejections = True
 
     def init(self, system: SteppedSystem, problem: Problem[Any], point: Point) -> _State | None:
-        """Where state is dear, as on a GPU, the steps are tested only if a handover may follow."""
+        """On a GPU the state costs launches, so steps are tested only if a handover may follow."""
         tests_steps = system.method.embedded and (self.hands_over or system.lanes.state_is_cheap)
         return _State(jnp.int32(0), jnp.int32(0)) if tests_steps else None
 
@@ -102,7 +109,7 @@ class Stiffness(Monitor):
         due, old = attempts & mask == mask, state
 
         def tested() -> _State:
-            return _after_test(system, old, step, period)
+            return _after_test(system, problem, old, step, period)
 
         new = tested() if system.lanes.waits_for_host else system.if_any(due, tested, old)
         state = select(due, new, old)
@@ -116,27 +123,32 @@ class Stiffness(Monitor):
         system: SteppedSystem,
         problem: Problem[Tolerance],
         state: _State | None,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        end, failed = ending.progress, ~ending.finished
-        long, blew_up = end.steps > _MANY_STEPS, had_large_error(problem, end) & failed
-        # At the edge of stability y itself may blow up, while y + ε stays on course.
-        suspect = jnp.where(blew_up, long, ending.by(Code.MAX_STEPS))
-        if self.hands_over:
-            suspect |= ending.by(Code.STEP_UNDERFLOW, Code.NOT_FINITE)
-        dt = jnp.where(blew_up, end.point.time / end.steps.astype(system.dtype), ending.next_step)
-        # If the steps were not tested, all steps of a long run that ends stiff count as held back.
-        untested = ~failed & long & (state is None)
-        needed = suspect | untested
-        stiff = system.if_any(needed, lambda: _ends_stiff(system, problem, end, dt), needed)
+        end, suspect = run.progress, self._may_have_failed_from_stiffness(problem, run)
+        # Without a score, all steps of a long run count as held back if it ends stiff.
+        needs_count = run.finished & (end.steps > _MANY_STEPS) & (state is None)
+        needed, zero = suspect | needs_count, jnp.zeros((), system.dtype)
+        share, decays = system.if_any(
+            needed, lambda: _power_method(system, problem, run), (zero, needed)
+        )
+        stiff = share > _STIFF_SHARE
         if state is None:
-            diagnosis = diagnosis._replace(held_back=jnp.where(untested & stiff, end.steps, 0))
+            held_back = jnp.where(needs_count & stiff, end.steps, 0)
         else:
-            diagnosis = diagnosis._replace(held_back=state.held_back)
-            stiff |= state.score == _FULL_SCORE
-        diagnosis = diagnosis.with_evals(suspect.astype(jnp.int32) * (_POWER_ITERATIONS + 1))
+            # The power method misses the size of a complex pair, and the steps miss the sign of λ.
+            stiff |= (state.score == _FULL_SCORE) & decays
+            held_back = state.held_back
+        evals = suspect.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
+        diagnosis = diagnosis._replace(held_back=held_back).with_evals(evals)
         return diagnosis.with_status((suspect & stiff, Code.STIFF))
+
+    def _may_have_failed_from_stiffness(self, problem: Problem[Tolerance], run: EndedRun) -> Array:
+        # At the edge of stability y itself may blow up, while y + ε stays on course.
+        after_many_steps = run.progress.steps > _MANY_STEPS
+        suspect = jnp.where(_blew_up(problem, run), after_many_steps, run.has_code(Code.MAX_STEPS))
+        return suspect | (self.hands_over & run.has_code(Code.STEP_UNDERFLOW, Code.NOT_FINITE))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,14 +160,16 @@ class StiffnessAtFixedSteps(Monitor):
         system: SteppedSystem,
         problem: Problem[Any],
         state: None,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        blew_up = (diagnosis.code == int(Code.LARGE_ERROR)) | ending.by(Code.NOT_FINITE)
+        blew_up = (diagnosis.code == int(Code.LARGE_ERROR)) | run.has_code(Code.NOT_FINITE)
         return diagnosis.with_status((blew_up, Code.STIFF))
 
 
-def _after_test(system: SteppedSystem, state: _State, step: Step, period: int) -> _State:
+def _after_test(
+    system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step, period: int
+) -> _State:
     """Look for the symptoms in one step, which stands for `period` attempts."""
     trial, weighted = step.trial, step.local_error.norm
     assert weighted and step.deferred and step.deferred.stage_states
@@ -168,6 +182,8 @@ def _after_test(system: SteppedSystem, state: _State, step: Step, period: int) -
         (image > symptom.share * at_edge) & (second < symptom.noise + symptom.curvature * first)
         for symptom in (_AT_THE_EDGE, _NEARLY_STRAIGHT)
     )
+    # No method could take a longer step than `dt_max`.
+    likely &= step.interval.size < _NEAR_LONGEST * problem.control.dt_max
     gain = jnp.where(clear, jnp.int32(_CLEAR), jnp.where(likely, jnp.int32(1), -_CLEAR))
     held_back = state.held_back + jnp.where(clear | likely, jnp.int32(period), 0)
     return _State(jnp.clip(state.score + gain, 0, _FULL_SCORE), held_back)
@@ -181,8 +197,21 @@ def _is_worth_leaving(system: SteppedSystem, problem: Problem[Any], step: Step) 
     return system.time_scale(problem, end) - end > affordable * dt
 
 
-def _ends_stiff(system: SteppedSystem, problem: Problem[Any], end: Progress, dt: Array) -> Array:
-    """Whether a step of length `dt` from the last point would be near the edge of stability."""
+def _blew_up(problem: Problem[Tolerance], run: EndedRun) -> Array:
+    return had_large_error(problem, run.progress) & ~run.finished
+
+
+def _power_method(
+    system: SteppedSystem, problem: Problem[Tolerance], run: EndedRun
+) -> tuple[Array, Array]:
+    """−Δt·λ over the stability interval at the last point, and whether that mode may decay.
+
+    For a complex pair the estimates of λ keep changing, and some are negative if the pair decays.
+    """
+    end = run.progress
+    # A blow-up has shrunk the last steps, so the mean step stands in for them.
+    mean_step = end.point.time / end.steps.astype(system.dtype)
+    dt = jnp.where(_blew_up(problem, run), mean_step, run.next_step)
     y, t = end.point.state.companion, problem.time_in_span(end.point.time)
     size = jnp.maximum(norm(y, system.dtype), _LEAST_SIZE * (end.peak - end.peak_error))
     offset, slope = system.epsilon**0.5 * size, system.slope(problem, t, y)
@@ -190,13 +219,15 @@ def _ends_stiff(system: SteppedSystem, problem: Problem[Any], end: Progress, dt:
     def dot(left: Arrays, right: Arrays) -> Array:
         return jnp.asarray(sum((a.conj() * b).real.sum() for a, b in zip(left, right)), t.dtype)
 
-    def power_step(_: int, carry: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
+    def power_step(i: Array, carry: tuple[Arrays, Array, Array]) -> tuple[Arrays, Array, Array]:
         v = [scaled(1 / norm(carry[0], system.dtype), x) for x in carry[0]]
         moved = system.slope(problem, t, added(y, [scaled(offset, x) for x in v]))
         image = [scaled(1 / offset, a - b) for a, b in zip(moved, slope)]
-        return image, dot(v, image) / dot(v, v)
+        rate = problem.direction * dot(v, image) / dot(v, v)
+        return image, rate, (rate < 0) | (carry[2] & (i > _POWER_ITERATIONS // 2))
 
     random = np.random.default_rng(0)
     start = [jnp.asarray(np.asarray(random.uniform(-1, 1, a.shape), a.dtype)) for a in y]
-    _, eigenvalue = lax.fori_loop(0, _POWER_ITERATIONS, power_step, (start, jnp.zeros_like(t)))
-    return -eigenvalue * problem.direction * dt > _STIFF_SHARE * system.method.stability_interval
+    carry = (start, jnp.zeros_like(t), jnp.array(False))
+    _, rate, decays = lax.fori_loop(0, _POWER_ITERATIONS, power_step, carry)
+    return -rate * dt / system.method.stability_interval, decays

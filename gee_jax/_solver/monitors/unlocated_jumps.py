@@ -10,7 +10,7 @@ from gee_jax._arrays import Array, Arrays, Case, counted, scaled, select
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Point
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import Ending, Monitor, Outcome, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._tracing.switches import Switches, unlocated_switches
 
@@ -51,7 +51,7 @@ class UnlocatedJumps(Monitor):
         system: SteppedSystem,
         problem: Problem[Any],
         state: Array,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
         return diagnosis._replace(unlocated=state)

@@ -91,7 +91,7 @@ class Verified:
         )
         large_errors = counted(past.large_errors, report.code == int(Code.LARGE_ERROR))
         past = past._replace(large_errors=large_errors)
-        code, again = _status_and_hope(solver, problem, past, new, evidence, parts, lowered)
+        code, again = _status_and_retry(solver, problem, past, new, evidence, parts, lowered)
         measured = evidence.error, evidence.discrepancy, evidence.scale
         history = History(new, *measured, large_errors, evidence.rough, settings)
         return Review(outputs._replace(report=report._replace(code=code)), again, history)
@@ -143,7 +143,7 @@ def _evidence(
     )
 
 
-def _status_and_hope(
+def _status_and_retry(
     solver: Solver,
     problem: Problem[Tolerance],
     past: History,
@@ -177,9 +177,9 @@ def _status_and_hope(
         (refused, Code.NOT_CONVERGED),
         otherwise=report.code,
     )
-    hopeful = (refused & ~from_error0) | large | off_course
-    hopeful |= atol_lowered & (code == int(Code.SMALL_SEED))
-    return code, hopeful & (atol_lowered | ~at_floor) & ~on_noise & (report.passes < MAX_PASSES)
+    may_improve = (refused & ~from_error0) | large | off_course
+    may_improve |= atol_lowered & (code == int(Code.SMALL_SEED))
+    return code, may_improve & (atol_lowered | ~at_floor) & ~on_noise & (report.passes < MAX_PASSES)
 
 
 def _is_at_floor(report: Report, evidence: Evidence, parts: Budget) -> Array:

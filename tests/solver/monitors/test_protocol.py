@@ -9,7 +9,7 @@ import pytest
 import gee_jax as gee
 from gee_jax._api.request import Call, make_request
 from gee_jax._api.trajectory import solve_trajectory
-from gee_jax._solver.monitors.protocol import Monitor
+from gee_jax._solver.monitors.protocol import Monitor, as_mild_limit
 from tests.helpers import CHEAP, decay
 
 
@@ -21,13 +21,13 @@ class ShortSteps(Monitor):
         return jnp.zeros((), system.dtype)
 
     def limit(self, system, problem, state, step):
-        return step.interval.size / 0.05
+        return as_mild_limit(problem, step.interval, step.interval.size / 0.05)
 
     def update(self, system, problem, state, step, outcome):
         total = state + step.interval.size
         return total, [(outcome.accepted & (total >= 1), gee.Code.MAX_STEPS)]
 
-    def diagnose(self, system, problem, state, ending, diagnosis):
+    def diagnose(self, system, problem, state, run, diagnosis):
         return diagnosis.with_status((state >= 1, gee.Code.CHAOS))
 
 

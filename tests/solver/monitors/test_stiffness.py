@@ -51,3 +51,20 @@ def test_a_fast_oscillation_that_has_died_out_looks_stiff():
 
     sol = gee.solve(f, (0, 100), np.array([1.0, 0]), max_steps=2000, throw=False)
     assert sol.status.code == gee.Code.STIFF
+
+
+@pytest.mark.parametrize("method", ["gee6", "auto"])
+def test_steps_that_dt_max_holds_back_do_not_look_stiff(method):
+    options = {"steps": gee.LocalTol(1e-4, 1e-4, dt_max=0.005), "max_steps": 2000, "throw": False}
+    sol = gee.solve(lambda t, y, _: 60 * (jnp.cos(t) - y), (0, 99), 1.0, method=method, **options)
+    assert sol.status.code == gee.Code.MAX_STEPS and sol.stats.jacobians == 0
+
+
+def test_steps_back_and_forth_over_a_pole_do_not_look_stiff():
+    def f(t, y, k):
+        return -k * jnp.sign(y) / jnp.sqrt(abs(y))
+
+    options = {"in_axes": {"args": 0}, "steps": gee.LocalTol(1e-3, 1e-3), "max_steps": 4500}
+    with pytest.warns(gee.SolveWarning):
+        sols = gee.solve_batch(f, (0, 3), 1.0, np.linspace(0.5, 3, 64), **options)
+    assert gee.Code.STIFF not in np.asarray(sols.status.code)

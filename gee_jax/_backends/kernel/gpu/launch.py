@@ -41,6 +41,7 @@ def _link_libdevice(module: llvm.ModuleRef, context: llvm.ContextRef) -> None:
     library = llvm.parse_bitcode(code, context)
     library.triple, library.data_layout = module.triple, module.data_layout
     module.link_in(library)
+    module.verify()
     for function in module.functions:
         if function.is_declaration and function.name.startswith(LIBDEVICE):
             raise Unsupported(f"the function {function.name}, which libdevice lacks")

@@ -22,7 +22,7 @@ from gee_jax._solver.monitors.hidden_errors.noise import (
     noise_after,
     perturbations,
 )
-from gee_jax._solver.monitors.protocol import Ending, Outcome, OutputMonitor, Step
+from gee_jax._solver.monitors.protocol import EndedRun, Outcome, OutputMonitor, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
 # The smallest |y| within a step is bounded from its values at the ends of this many equal parts.
@@ -115,15 +115,15 @@ class HiddenErrorMonitor(OutputMonitor):
         system: SteppedSystem,
         problem: Problem[Tolerance],
         state: _State,
-        ending: Ending,
+        run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        end, tolerance, histories = ending.progress, problem.control, state.histories
+        end, tolerance, histories = run.progress, problem.control, state.histories
         state = self.at_output(system, problem, state, end.point.time, end.point.state)
         atols = [scaled(tolerance.scale, atol) for atol in atols_of(system, tolerance)]
         found = HiddenErrors(
             at_outputs=state.at_outputs,
-            graze=at_least(state.graze, ordering_doubt(system, problem, end, ending.jumps)),
+            graze=at_least(state.graze, ordering_doubt(system, problem, end, run.jumps)),
             has_risen=reduce(
                 jnp.logical_or, map(seeds.has_risen, histories, system.split(problem.y0))
             ),
