@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array, Case, at_most
+from gee_jax._arrays import Array, Case
 from gee_jax._solver.controllers.protocol import LocalError, Verdict
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Piece, Point, Progress, Sample
@@ -25,7 +25,7 @@ _NEAR_DT_MIN = 8
 def as_mild_limit(problem: Problem[Tolerance], interval: Interval, limit: Array) -> Array:
     """Cap a monitor's limit, so that it is never a bad miss and never runs into `dt_min`."""
     has_room = interval.size > _NEAR_DT_MIN * problem.control.dt_min
-    return jnp.where(has_room, at_most(limit, BAD_MISS), 0)
+    return jnp.where(has_room, jnp.minimum(limit, BAD_MISS), 0)
 
 
 class Step(NamedTuple):

@@ -7,7 +7,9 @@ only sign of that is a sudden large change of ε.
 import dataclasses
 from typing import Any
 
-from gee_jax._arrays import Array, at_most
+import jax.numpy as jnp
+
+from gee_jax._arrays import Array
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Sample
 from gee_jax._solver.core.tolerance import WeightedNorm
@@ -22,7 +24,7 @@ _STABLE_CHANGE = 1.5
 def instability(system: SteppedSystem, norm: WeightedNorm, before: Sample, trial: Trial) -> Array:
     """A limit that is above 1 if ε changes by more than it would in a stable step."""
     change = norm(trial.change.errors) / (1 + _STABLE_CHANGE * norm(before.errors))
-    return at_most(change**system.method.order, BAD_MISS)
+    return jnp.minimum(change**system.method.order, BAD_MISS)
 
 
 @dataclasses.dataclass(frozen=True)
