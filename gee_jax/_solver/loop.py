@@ -11,7 +11,7 @@ from gee_jax._solver.controllers.protocol import Verdict
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import RUNNING, Piece, Point, Progress, Sample
 from gee_jax._solver.jumps import breakpoints, stops
-from gee_jax._solver.jumps.landing import Landing, after_rejection, apply_jump, land
+from gee_jax._solver.jumps.landing import Landing, after_attempt, apply_jump, land
 from gee_jax._solver.jumps.state import init_jumps
 from gee_jax._solver.monitors.group import States
 from gee_jax._solver.monitors.protocol import Outcome, Step
@@ -163,11 +163,10 @@ def _commit(
     controller = judged.controller
     if jump := landing.jump:
         controller = solver.controller.after_jump(controller, jump.any)
-    if_rejected = select(running, after_rejection(run.jumps, landing), run.jumps)
     return run._replace(
         progress=progress,
         controller=select(running, controller, run.controller),
-        jumps=select(accepted, landing.state, if_rejected),
+        jumps=after_attempt(run.jumps, landing, running, accepted),
         monitors=monitors,
         interpolants=run.interpolants
         if run.interpolants is None

@@ -99,9 +99,12 @@ def land(
     return Landing(point, after, search, restart and restart.record, ~unsettled), endings
 
 
-def after_rejection(before: JumpState, landing: Landing) -> JumpState:
-    """The state after a rejected attempt, which differs only in that it ended in no jump."""
-    return before._replace(last=landing.state.last)
+def after_attempt(
+    before: JumpState, landing: Landing, running: Array, accepted: Array
+) -> JumpState:
+    """The state after an attempt. A rejected one changes only `last`, as it ended in no jump."""
+    last = select(running, landing.jump, before.last)
+    return select(accepted, landing.state, before)._replace(last=last)
 
 
 def _choose_jump(
