@@ -1,11 +1,19 @@
 """The checker: a tableau's order, decoupling, errors and stability, in exact arithmetic."""
 
 import dataclasses
+import math
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from gee_jax._analysis.oscillation import (
+    STABLE_PHASE,
+    default_phase,
+    followed_periods,
+    largest_growth,
+    rounded_periods,
+)
 from gee_jax._analysis.stiff import stiff_report
 from gee_jax._methods import exact as exactly
 from gee_jax._methods.catalogue import MethodLike, method_path
@@ -35,6 +43,10 @@ class MethodReport:
         real_interval, imaginary_interval: How far along each axis the method is stable.
         abscissae: The smallest and the largest c.
         false_claims: A sentence for each claim that does not hold.
+        growth: The most by which a step amplifies an error of an undamped oscillation, as a share
+            of that error, for Δt·ω up to 1.5.
+        periods: For how many periods of such an oscillation y keeps a correct digit, and ε is
+            within half of its error, at the default tolerance. The count ends at a million.
     """
 
     name: str
@@ -55,6 +67,8 @@ class MethodReport:
     imaginary_interval: float
     abscissae: tuple[float, float]
     false_claims: tuple[str, ...]
+    growth: float = math.nan
+    periods: float = math.nan
 
     @property
     def ok(self) -> bool:
@@ -74,6 +88,8 @@ class MethodReport:
             "stability order": self.stability_order,
             "stability interval": f"real {self.real_interval:.2f}, "
             f"imaginary {self.imaginary_interval:.2f}",
+            "oscillations": f"errors grow by {self.growth:.1e} a step for Δt·ω ≤ {STABLE_PHASE}; "
+            f"ε follows them for {rounded_periods(self.periods)} periods",
             "abscissae": "from {:.3g} to {:.3g}".format(*self.abscissae),
             "claims": "all true" if self.ok else "FALSE: " + "; ".join(self.false_claims),
         }
@@ -168,8 +184,11 @@ def _stability(method: Exact, order: int) -> dict[str, Any]:
     # The n-th residual sums 2ⁿ products, each with the rounding of the coefficients.
     vanishing = [abs(term) <= TOLERANCE * 2**n for n, term in enumerate(residuals)]
     with np.errstate(all="ignore"):
-        polynomial = stability.stability_polynomial(*(x.astype(float) for x in method[:3]))
+        A, U, B = (x.astype(float) for x in method[:3])
+        polynomial = stability.stability_polynomial(A, U, B)
         return {
+            "growth": largest_growth(polynomial),
+            "periods": followed_periods(polynomial, default_phase(A, B[0], order)),
             "stability_order": [*vanishing, False].index(False),
             "real_interval": stability.stability_interval(polynomial, -1),
             "imaginary_interval": stability.stability_interval(polynomial, 1j),

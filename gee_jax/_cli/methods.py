@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import gee_jax
+from gee_jax._analysis.oscillation import rounded_periods
 from gee_jax._analysis.report import check_method
 from gee_jax._cli.figure import check_plot, figure_file
 from gee_jax._methods.catalogue import DEFAULT_METHOD, STIFF_METHOD, list_methods
@@ -23,7 +24,7 @@ def add_commands(commands: Any) -> None:
 
 def _list(options: argparse.Namespace) -> int:
     head = ["name", "order", "stages", "evals", "γ", "diagonal", "error of y", "of y + ε"]
-    head += ["blind spots", "real interval", "imaginary", "abscissae"]
+    head += ["blind spots", "real interval", "imaginary", "growth", "periods", "abscissae"]
     rows = [
         [
             report.name + (" (default)" if report.name == DEFAULT_METHOD else ""),
@@ -32,6 +33,8 @@ def _list(options: argparse.Namespace) -> int:
             *(f"{norm:.1e}" for norm in (report.error_norm, report.corrected_error_norm)),
             len(report.blind_spots),
             *(f"{reach:.2f}" for reach in (report.real_interval, report.imaginary_interval)),
+            f"{report.growth:.0e}" if report.growth else 0,
+            rounded_periods(report.periods),
             "{:.2f} to {:.2f}".format(*report.abscissae),
         ]
         for report in map(check_method, list_methods())

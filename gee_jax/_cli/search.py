@@ -11,6 +11,7 @@ from gee_jax._series.conditions import DECOUPLING_LEVELS
 
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 _FIELDS: dict[str, dict[str, Any]] = {
+    "start": {"metavar": "METHOD", "help": "a method to improve: default, another name, or a file"},
     "order": {"type": int, "help": "the order of y"},
     "stages": {"type": int, "help": "the number of stages"},
     "name": {"help": "the method's name"},
@@ -22,13 +23,15 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "max_coefficient": {"help": "a bound on all coefficients (default: 20)"},
     "real_stability": {"help": "the real stability interval to aim for (default: 2)"},
     "imaginary_stability": {"help": "the imaginary stability interval to aim for"},
+    "periods": {"help": "the periods of an oscillation for which the estimate is to last"},
     "companion": {"help": "a published pair to build on, such as verner9"},
     "problems": {
         "nargs": "+",
         "metavar": "MODEL",
-        "help": "run the best methods on these: detest, a built-in problem, or model.py:f",
+        "help": "tune and rank methods on these: detest, a built-in problem, or model.py:f",
     },
     "goal": {"help": "the true error at which they are compared (default: 1e-9)"},
+    "variation": {"help": "the share by which tuning varies y0 and args (default: 0.05)"},
     "pick": {"type": int, "help": "the rank of the candidate to write (default: 1)"},
     "seed": {"type": int, "help": "(default: 0)"},
     "starts": {"type": int, "help": "the number of random starts (default: 2048)"},
@@ -55,12 +58,16 @@ def _search(options: argparse.Namespace) -> int:
     from gee_jax.search import NoMethodFound, Recipe, find_method, load_recipe
 
     given = {name: value for name in _FIELDS if (value := getattr(options, name)) is not None}
-    if options.recipe is None and not {"order", "stages"} <= given.keys():
-        raise ValueError("there is no recipe. Give a recipe file, or both --order and --stages.")
+    if not (options.recipe or options.start or {"order", "stages"} <= given.keys()):
+        raise ValueError(
+            "there is no recipe. Give a recipe file, or --start, or both --order and --stages."
+        )
     recipe = load_recipe(options.recipe, **given) if options.recipe else Recipe(**given)
     checkpoint = Path(options.checkpoint or f"{options.out}.checkpoint")
     check_writable(options.out)
-    check_apart({"the recipe": options.recipe, "--out": options.out, "--checkpoint": checkpoint})
+    start = recipe.start if Path(recipe.start).is_file() else None
+    inputs = {"the recipe": options.recipe, "--start": start}
+    check_apart(inputs | {"--out": options.out, "--checkpoint": checkpoint})
     try:
         result = find_method(recipe, checkpoint=checkpoint, progress=not options.quiet)
     except NoMethodFound as failure:

@@ -13,7 +13,7 @@ from gee_jax._methods.tableau import Tableau
 DEFAULT_METHOD = "gee6"
 
 STIFF_METHOD = "rodas5p"
-AUTO = "auto"
+AUTO, DEFAULT = "auto", "default"
 
 MethodLike = Tableau | Rosenbrock | PathLike
 
@@ -25,7 +25,7 @@ def _catalogue() -> dict[str, Path]:
     bundled = package / "_catalogue"
     folder = bundled if bundled.is_dir() else package.parent / "methods"
     files = {path.stem: path for path in sorted(folder.glob("*.json"))}
-    return files | {"stiff": files[STIFF_METHOD]}
+    return files | {"stiff": files[STIFF_METHOD], DEFAULT: files[DEFAULT_METHOD]}
 
 
 def list_methods(*, stiff: bool = False) -> list[str]:
@@ -66,7 +66,7 @@ def get_method(name_or_path: MethodLike) -> Any:
     """The method with this catalogue name, or in this file: a `Tableau`, unless it is stiff.
 
     Args:
-        name_or_path: A name from `list_methods`, "stiff", or the path of a method's file.
+        name_or_path: A name from `list_methods`, "default", "stiff", or a method's file.
 
     Example:
         >>> import gee_jax as gee

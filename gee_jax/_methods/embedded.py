@@ -4,6 +4,8 @@ The signal is Δt·Σ dᵢ·kᵢ. With d·Φ = 0 on trees of order below p it is
 lacks the term Δt·J·ε that makes the increment of ε collapse the step.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gee_jax._methods.linear import solve_constrained
@@ -67,8 +69,13 @@ def _fitted(
     symmetries = np.array([tree.symmetry for tree in trees_of(order)])
     signal = np.linalg.norm(phi[span_of(order)] @ d / symmetries)
     local_error = np.linalg.norm(conditions.error_coefficients(B[0], phi, order + 1))
+    return d * (signal_size(local_error, order) / signal)
+
+
+def signal_size(local_error: Any, order: int) -> Any:
+    """The norm of the signal's leading coefficients, given the norm of those of y's local error."""
     step = (_CALIBRATION / local_error) ** (1 / (order + 1))
-    return d * (step * local_error / signal)
+    return step * local_error
 
 
 def check_embedded(d: np.ndarray, A: np.ndarray, u: np.ndarray, order: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from gee_jax._series.conditions import Numbers, join
 
 # Growth per step below this is rounding.
-_GROWTH_TOLERANCE = 1e-12
+GROWTH_TOLERANCE = 1e-12
 _SAMPLES = 4096
 
 
@@ -20,12 +20,17 @@ def stability_polynomial(A: Numbers, U: Numbers, B: Numbers) -> Numbers:
     return join([matrix[None] for matrix in coefficients])
 
 
+def matrix_entries(polynomial: Numbers, z: Numbers) -> Numbers:
+    """The four entries of R(z), row by row, each with a value for every complex z."""
+    powers = z.reshape(-1, 1).astype(complex) ** np.arange(len(polynomial))[None]
+    flat = polynomial.reshape(-1, 4)
+    return (powers.real @ flat + 1j * (powers.imag @ flat).astype(complex)).T
+
+
 def spectral_radius(polynomial: Numbers, z: np.ndarray, smoothing: float = 0.0) -> Numbers:
     """The growth per step at each complex z. `smoothing` keeps it differentiable."""
     xp = polynomial.__array_namespace__()
-    powers = z.reshape(-1, 1).astype(complex) ** np.arange(len(polynomial))[None]
-    flat = polynomial.reshape(-1, 4)
-    a, b, c, d = (powers.real @ flat + 1j * (powers.imag @ flat).astype(complex)).T
+    a, b, c, d = matrix_entries(polynomial, z)
     root = xp.sqrt((a - d) ** 2 + 4 * b * c + 1j * smoothing)
     return (xp.maximum(abs(a + d + root), abs(a + d - root)) / 2).reshape(z.shape)
 
@@ -37,7 +42,7 @@ def stability_interval(polynomial: np.ndarray, direction: complex) -> float:
     spacing = np.linspace(0, 1, _SAMPLES) ** 2
     for _ in range(3):
         reach = low + (high - low) * spacing
-        unstable = ~(spectral_radius(polynomial, reach * direction) <= 1 + _GROWTH_TOLERANCE)
+        unstable = ~(spectral_radius(polynomial, reach * direction) <= 1 + GROWTH_TOLERANCE)
         first = max(int(np.argmax(unstable)), 1) if unstable.any() else _SAMPLES - 1
         low, high = reach[first - 1], reach[first]
     return float(low)

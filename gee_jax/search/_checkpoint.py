@@ -8,6 +8,7 @@ import numpy as np
 
 from gee_jax._files import PathLike, check_version, check_writable, read_text, write_text
 from gee_jax.search._optimise import Outcome
+from gee_jax.search._recipe import Recipe
 
 FORMAT = "gee-jax search checkpoint"
 VERSION = 1
@@ -17,6 +18,13 @@ _MAX_BYTES = 1 << 30
 _UNSAVED_SHARE = 0.1
 # What a checkpoint from before these fields of a recipe stands for.
 _IMPLIED = {"linear_orders": [], "independent": False, "companion": "", "freeze_companion": True}
+_IMPLIED |= {"start": "", "periods": 0.0}
+
+
+def identity_of(recipe: Recipe, *ignored: str) -> dict[str, Any]:
+    """The fields of a recipe that decide the outcome of its rounds."""
+    unused = {"name", "pick", "problems", "finalists", *ignored}
+    return {key: value for key, value in recipe.as_dict().items() if key not in unused}
 
 
 class Checkpoint:

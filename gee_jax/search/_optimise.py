@@ -12,6 +12,8 @@ from gee_jax.search._recipe import Recipe
 from gee_jax.search._residuals import Objective, equalities, objectives, violations
 from gee_jax.search._space import Space
 
+# A point whose constraints hold to this is worth polishing.
+FEASIBLE = 1e-9
 _FIRST_WEIGHT = 0.2
 _LAST_WEIGHT = 1e-4
 # The share of the Gauss-Newton steps that drop the objectives and only project.
@@ -37,7 +39,8 @@ class Landscape:
     def constraints(self, x: jax.Array) -> jax.Array:
         """Zero exactly where `x` is feasible."""
         method = self.space.coefficients(x)
-        return jnp.concatenate([equalities(self.recipe, method), violations(self.recipe, method)])
+        outside = violations(self.recipe, method).counted
+        return jnp.concatenate([equalities(self.recipe, method), outside])
 
     def custom(self, x: jax.Array) -> jax.Array:
         """The user's objective, or zero."""

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from gee_jax._methods.exact import largest
+from gee_jax._methods.tableau import Tableau
 from gee_jax._series.conditions import Numbers, join
 from gee_jax.search._recipe import Recipe
 from gee_jax.search._residuals import equalities
-from gee_jax.search._space import Coefficients, Space
+from gee_jax.search._space import EDGE, Coefficients, Space
 
 DIGITS = 40
 RESIDUAL = 1e-32
-# A published pair may lie where the conditions are singular. Newton's method then stalls near the
+# A published method may lie where the conditions are singular. Newton's method then stalls near the
 # square of the rank's tolerance, which is still far below the rounding of float64.
 _SINGULAR_RESIDUAL = 1e-20
 _ITERATIONS = 60
@@ -23,8 +24,6 @@ _ITERATIONS = 60
 _NUDGE = 1e-30
 # The Jacobian is kept while the unknowns move by less than this.
 _UNMOVED = 1e-14
-# An abscissa this close to 0 or 1 is held there, so that polishing cannot push it outside.
-_EDGE = 1e-7
 # The conditions are not independent. Singular values below these shares count as zero.
 _RANK_TOLERANCES = (1e-11, 1e-8)
 
@@ -33,7 +32,8 @@ class Polisher:
     """Newton's method with residuals in long decimals and a Jacobian in float64."""
 
     def __init__(self, recipe: Recipe, space: Space) -> None:
-        self._limit = _SINGULAR_RESIDUAL if recipe.companion else RESIDUAL
+        self._may_be_singular = bool(recipe.companion or recipe.start)
+        self._limit = _SINGULAR_RESIDUAL if self._may_be_singular else RESIDUAL
         # A published companion has 16 digits, and needs polishing too.
         thawed = dataclasses.replace(recipe, freeze_companion=False)
         self._recipe, self._searched, self._space = recipe, space, Space(thawed)
@@ -52,7 +52,7 @@ class Polisher:
         """Coefficients as fractions, or None if the iteration does not converge."""
         x = self._space.unknowns(self._searched.coefficients(x).table)
         c = self._space.coefficients(x).A.sum(axis=1)
-        held = (np.minimum(abs(c), abs(c - 1)) < _EDGE) & self._recipe.unit_abscissae
+        held = (np.minimum(abs(c), abs(c - 1)) < EDGE) & self._recipe.unit_abscissae
         edges = {int(stage): round(c[stage]) for stage in np.flatnonzero(held)}
         for tolerance in _RANK_TOLERANCES:
             with decimal.localcontext(prec=2 * DIGITS):
@@ -62,6 +62,22 @@ class Polisher:
                 if largest(equalities(self._recipe, method)) < self._limit:
                     return method
         return None
+
+    def verified(self, x: np.ndarray) -> Tableau | None:
+        """The polished method, if its claims and bounds hold and the solver can interpolate it."""
+        if (coefficients := self(x)) is None:
+            return None
+        recipe, c = self._recipe, coefficients.A.sum(axis=1)
+        if recipe.unit_abscissae and not 0 <= c.min() <= c.max() <= 1:
+            return None
+        if 0 < recipe.max_coefficient < max(abs(each).max() for each in coefficients):
+            return None
+        claims = {"order": recipe.order, "gamma": recipe.gamma, "decoupling": recipe.decoupling}
+        try:
+            method = Tableau(*coefficients, form="y-ytilde", name=recipe.name, **claims)  # type: ignore[arg-type]
+            return method if method.interpolant.weights.size else None
+        except ValueError:
+            return None
 
     def _iterate(self, start: np.ndarray, edges: dict[int, int], tolerance: float) -> Any:
         x = np.array(list(map(decimal.Decimal, start)))
@@ -79,7 +95,7 @@ class Polisher:
                 linearised_at = x.astype(float)
                 jacobian = self._jacobian(linearised_at)[rows]
             step = np.linalg.lstsq(jacobian, residuals, rcond=tolerance)[0]
-            if self._recipe.companion and abs(step).max() < RESIDUAL:
+            if self._may_be_singular and abs(step).max() < RESIDUAL:
                 return x
             x = x - np.array(list(map(decimal.Decimal, step)))
         return None

@@ -1,6 +1,7 @@
 """What to search for: the recipe, and its TOML file."""
 
 import dataclasses
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ from gee_jax._methods.numbers import (
     syntax_advice,
     whole_number,
 )
+from gee_jax._methods.tableau import Tableau
 from gee_jax._series.conditions import DECOUPLING_LEVELS
 from gee_jax.search._companion import companion_named
 
@@ -45,8 +47,10 @@ _SIZES = (
     "visibility",
     "real_stability",
     "imaginary_stability",
+    "periods",
     "max_coefficient",
     "goal",
+    "variation",
 )
 _KINDS: tuple[tuple[str, Any, str], ...] = (
     *(
@@ -71,6 +75,8 @@ class Recipe:
 
     Attributes:
         order, stages: The order of y, at most 8, and the number of stages, at most 24.
+        start: A method to improve, in place of random starts: "default", another name, a file or a
+            `Tableau`. It decides the order, and the stages unless more are asked for.
         name: The method's name.
         gamma: The ratio of the companion's leading error to y's.
         decoupling: "none", "BU", "BAU" or "full": how far the two errors are kept apart.
@@ -92,12 +98,16 @@ class Recipe:
         sharpness: The wanted ratio of y's error to the companion's.
         visibility: The least share of y's error on each tree, against blind spots.
         real_stability, imaginary_stability: The stability intervals to aim for.
+        periods: For how many periods of an undamped oscillation the estimate is to follow the
+            error. With it, `imaginary_stability` allows no growth at all.
         spectrum: Values of Δt·λ to be stable at.
         seed, starts: The random starts. Their number is rounded up to whole rounds.
-        adam_steps, newton_steps: The iterations of the two phases.
+        adam_steps, newton_steps: The iterations of the two phases. From a `start`, there is only
+            the second.
         problems: Built-in problems, "detest" for that whole set, or models such as "model.py:f".
-            The best methods are run on them, and ranked by how they do.
+            The best methods are run on them, and ranked by how they do. A `start` is tuned on them.
         goal: The true error at which their calls of f are compared.
+        variation: The share by which y0 and the parameters vary while a `start` is tuned.
         finalists: How many are run.
         pick: The rank of the candidate to take.
 
@@ -107,8 +117,9 @@ class Recipe:
         Fraction(1, 2)
     """
 
-    order: int
-    stages: int
+    order: int = 0
+    stages: int = 0
+    start: Any = ""
     name: str = ""
 
     # Constraints, which the result meets or the search fails.
@@ -134,6 +145,7 @@ class Recipe:
     visibility: float = 0.1
     real_stability: float = 2.0
     imaginary_stability: float = 0.0
+    periods: float = 0.0
     spectrum: Sequence[Any] = ()
 
     # Effort.
@@ -145,6 +157,7 @@ class Recipe:
     # The choice among the best.
     problems: Sequence[str] = ()
     goal: float = 1e-9
+    variation: float = 0.05
     finalists: int = 8
     pick: int = 1
 
@@ -152,10 +165,15 @@ class Recipe:
         def put(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        for name, limits in _WHOLE_NUMBERS.items():
-            put(name, whole_number(getattr(self, name), name, *limits))
+        if not isinstance(self.start, str | os.PathLike | Tableau):
+            raise ValueError(f"start is {self.start!r:.60}. Give a method's name or file.")
+        for name, (low, high) in _WHOLE_NUMBERS.items():
+            low = 0 if self.start and name in ("order", "stages") else low
+            put(name, whole_number(getattr(self, name), name, low, high))
+        # A start supplies these two, and is not read until the search runs.
+        order, stages = self.order or MAX_ORDER, self.stages or MAX_STAGES
         for name in ("companion_stages", "fsal_stage"):
-            whole_number(getattr(self, name), name, 0, self.stages)
+            whole_number(getattr(self, name), name, 0, stages)
         for name in _SIZES:
             put(name, float(exact(getattr(self, name), name)))
             if not 0 <= getattr(self, name) <= 1e6:
@@ -169,14 +187,14 @@ class Recipe:
         put("gamma", exact(self.gamma, "gamma"))
         if self.gamma == 1:
             raise ValueError("gamma is 1, which makes both errors equal. Use any other value.")
-        whole_number(len(self.stage_orders), "the length of stage_orders", 0, self.stages)
-        orders = (whole_number(q, "a stage order", 0, self.order) for q in self.stage_orders)
+        whole_number(len(self.stage_orders), "the length of stage_orders", 0, stages)
+        orders = (whole_number(q, "a stage order", 0, order) for q in self.stage_orders)
         put("stage_orders", tuple(orders))
         for key, value in self.frozen.items():
-            entry_of(key, value, self.stages)
+            entry_of(key, value, stages)
         put("frozen", {key: as_text(exact(value, key)) for key, value in self.frozen.items()})
         put("spectrum", _points(self.spectrum))
-        put("name", self.name or f"order{self.order}_stages{self.stages}")
+        put("name", self.name or ("tuned" if self.start else f"order{order}_stages{stages}"))
         put("problems", tuple(map(str, self.problems)))
         if len(self.linear_orders) not in (0, 2):
             raise ValueError(
@@ -184,13 +202,15 @@ class Recipe:
             )
         put(
             "linear_orders",
-            tuple(whole_number(q, "a linear order", 0, self.stages) for q in self.linear_orders),
+            tuple(whole_number(q, "a linear order", 0, stages) for q in self.linear_orders),
         )
         if not _TIGHTEST_GOAL <= self.goal <= 1e-2:
             raise ValueError(f"goal is {self.goal}. Give an error from {_TIGHTEST_GOAL} to 0.01.")
-        if self.companion:
+        if self.variation >= 1:
+            raise ValueError(f"variation is {self.variation}. Give a share below 1, such as 0.05.")
+        if self.companion and not self.start:
             vars(self).update(fsal=True, fsal_stage=0, companion_stages=self._checked_companion())
-        if self.independent and not 0 < self.companion_stages < self.stages:
+        if self.independent and not self.start and not 0 < self.companion_stages < self.stages:
             raise ValueError("independent is true. Give companion_stages, fewer than stages.")
 
     def _checked_companion(self) -> int:
@@ -220,6 +240,7 @@ class Recipe:
     def as_dict(self) -> dict[str, Any]:
         """The recipe as plain data, which `Recipe(**data)` reads back."""
         return dataclasses.asdict(self) | {
+            "start": self.start.name if isinstance(self.start, Tableau) else os.fspath(self.start),
             "gamma": as_text(self.gamma),
             **{
                 key: list(getattr(self, key))
@@ -268,7 +289,8 @@ def load_recipe(path: PathLike, **overrides: Any) -> Recipe:
         fields = tomllib.loads(text, parse_float=_float) | overrides
         check_version(fields.pop("version", VERSION), VERSION, "the recipe")
         known = [field.name for field in dataclasses.fields(Recipe)]
-        check_keys(fields, [*known, "version"], "the recipe", required=("order", "stages"))
+        required = () if "start" in fields else ("order", "stages")
+        check_keys(fields, [*known, "version"], "the recipe", required=required)
         return Recipe(**fields)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"line (\d+), column (\d+)", str(error))

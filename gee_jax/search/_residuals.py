@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gee_jax._analysis.oscillation import default_phase, followed_periods_estimate
 from gee_jax._series import conditions
 from gee_jax._series.conditions import DECOUPLING_LEVELS, Numbers, join
 from gee_jax._series.stability import spectral_radius, stability_polynomial, stability_residuals
@@ -22,6 +23,46 @@ _TYPICAL_STEP = 0.5
 _STABILITY_SAMPLES = 16
 # Aim inside the limits, since a penalty is always violated a little.
 _MARGIN = 1.02
+# The phase of the steps is known only roughly, so the estimate must last at these multiples of it.
+_PHASE_SCATTER = np.array([0.9, 1.1])
+# An oscillation is to be damped by this share of a term of its series, to be safe between samples.
+_LEAST_DAMPING = 0.05
+# Below this share of the imaginary interval, the growth in a step is lost in rounding.
+_LOWEST_PHASE = 0.3
+# A unit of growth is at least this, which is ten thousand times its rounding.
+_GROWTH_ROUNDING = 1e-12
+
+
+class Terms(NamedTuple):
+    """The terms of a sum of squares. One that `is_bound` counts only while it is positive."""
+
+    values: Numbers
+    is_bound: Numbers
+
+    @classmethod
+    def plain(cls, values: Numbers) -> "Terms":
+        """Terms that should be near zero."""
+        return cls(values, np.zeros(len(values), bool))
+
+    @classmethod
+    def bounds(cls, values: Numbers) -> "Terms":
+        """Terms that should be at most zero."""
+        return cls(values, np.ones(len(values), bool))
+
+    @classmethod
+    def joined(cls, parts: list["Terms"]) -> "Terms":
+        """All the terms of several parts."""
+        return cls(*(join(list(each)) for each in zip(*parts)))
+
+    def scaled(self, factor: float) -> "Terms":
+        """The terms times a positive factor."""
+        return self._replace(values=factor * self.values)
+
+    @property
+    def counted(self) -> Numbers:
+        """The values, with zero for each bound that holds."""
+        xp = self.values.__array_namespace__()
+        return xp.where(self.is_bound & (self.values <= 0), 0, self.values)
 
 
 def _like(number: Fraction, array: Numbers) -> Any:
@@ -57,20 +98,25 @@ def equalities(recipe: Recipe, method: Coefficients) -> Numbers:
     return join(parts)
 
 
-def violations(recipe: Recipe, method: Coefficients) -> jax.Array:
+def violations(recipe: Recipe, method: Coefficients) -> Terms:
     """By how much the coefficients and the abscissae leave their bounds."""
     A, U, B = method
     parts = [jnp.zeros(1)]
     if recipe.max_coefficient:
         entries = join([A[np.tril_indices(len(A), -1)], U.ravel(), B.ravel()])
-        parts.append(jax.nn.relu(abs(entries) * _MARGIN - recipe.max_coefficient))
+        parts.append(abs(entries) * _MARGIN - recipe.max_coefficient)
     if recipe.unit_abscissae:
-        parts.append(jax.nn.relu(abs(A.sum(axis=1) - 0.5) - 0.5))
-    return join(parts)
+        parts.append(abs(A.sum(axis=1) - 0.5) - 0.5)
+    return Terms.bounds(join(parts))
 
 
 def objectives(recipe: Recipe, method: Coefficients) -> jax.Array:
     """Terms whose sum of squares the search makes small."""
+    return Terms.joined([error_terms(recipe, method), stability_terms(recipe, method)]).counted
+
+
+def error_terms(recipe: Recipe, method: Coefficients) -> Terms:
+    """The objectives on accuracy, coupling, sharpness and visibility."""
     A, U, B = method
     p, share = recipe.order, U[:, 1]
     phi = conditions.stage_weights(A, p + 3)
@@ -84,27 +130,46 @@ def objectives(recipe: Recipe, method: Coefficients) -> jax.Array:
             conditions.error_coefficients(corrected, phi, p + 3) * _TYPICAL_STEP,
         ]
     )
-    parts = [recipe.accuracy * corrected_error]
+    parts = [Terms.plain(recipe.accuracy * corrected_error)]
     if recipe.coupling:
         # What leaks into ỹ spoils the estimate; what leaks into y only changes the error.
         for weights, source, harm in ((B[1], 1 - share, 10.0), (B[0], share, 0.3)):
             third, fourth = conditions.leaks(A, phi, weights, source, 4)[2:]
-            parts.append(recipe.coupling * harm * join([third, fourth * _TYPICAL_STEP]))
+            parts.append(
+                Terms.plain(recipe.coupling * harm * join([third, fourth * _TYPICAL_STEP]))
+            )
         # A stage that starts outside the segment from y to ỹ magnifies ε, and may leave f's domain.
-        parts.append(recipe.coupling * 0.1 * jax.nn.relu(abs(share - 0.5) - 0.5))
+        parts.append(Terms.bounds(recipe.coupling * 0.1 * (abs(share - 0.5) - 0.5)))
     if recipe.sharpness:
         surplus = jnp.log(_norm(y_error) / _norm(corrected_error) / recipe.sharpness)
         # More sharpness than was asked for only makes y less accurate.
-        parts.append(jnp.maximum(-surplus, 0.1 * surplus)[None])
+        parts.append(Terms.bounds(jnp.stack([-surplus, 0.1 * surplus])))
     if recipe.visibility:
         relative = conditions.relative_errors(B[0], phi, p + 1)
         typical = _norm(y_error) / (p + 2)
-        parts.append(jax.nn.relu(recipe.visibility - abs(relative) / typical))
-    z = _stability_points(recipe)
-    if z.size:
-        growth = spectral_radius(stability_polynomial(A, U, B), z, smoothing=1e-14)
-        parts.append(3 * jax.nn.relu(jnp.log(growth) - 0.05 * np.maximum(z.real, -1)))
-    return join(parts)
+        parts.append(Terms.bounds(recipe.visibility - abs(relative) / typical))
+    return Terms.joined(parts)
+
+
+def stability_terms(recipe: Recipe, method: Coefficients) -> Terms:
+    """The objectives on stability, and on how long the estimate follows an oscillation."""
+    polynomial, parts = stability_polynomial(*method), [jnp.zeros(0)]
+    if (z := _stability_points(recipe)).size:
+        growth = spectral_radius(polynomial, z, smoothing=1e-14)
+        parts.append(3 * (jnp.log(growth) - 0.05 * np.maximum(z.real, -1)))
+    if recipe.periods:
+        phases = default_phase(method.A, method.B[0], recipe.order) * _PHASE_SCATTER
+        parts.append(0.1 * jnp.log(recipe.periods / followed_periods_estimate(polynomial, phases)))
+    if recipe.periods and recipe.imaginary_stability:
+        # Over many periods a growth of 1e-5 a step is fatal, so the unit is a term of R's series.
+        phases = (
+            np.linspace(_LOWEST_PHASE, _MARGIN, _STABILITY_SAMPLES) * recipe.imaginary_stability
+        )
+        power = recipe.order + 4
+        unit = phases**power / math.factorial(power) + _GROWTH_ROUNDING
+        growth = jnp.log(spectral_radius(polynomial, 1j * phases, smoothing=1e-24))
+        parts.append(0.1 * jnp.arcsinh(growth / unit + _LEAST_DAMPING))
+    return Terms.bounds(join(parts))
 
 
 def _norm(terms: jax.Array) -> jax.Array:

@@ -1,10 +1,14 @@
 """What a search returns."""
 
 import dataclasses
+import math
 
 from gee_jax._analysis.report import check_method
 from gee_jax._methods.tableau import Tableau
 from gee_jax._text import table
+
+# Counts of calls that differ by less than this factor are equal but for the scatter of the errors.
+_NOTICEABLE = 1.02
 
 
 class NoMethodFound(RuntimeError):
@@ -29,12 +33,16 @@ class Candidate:
         score: Its objective: lower is better.
         calls: If it was run on problems, the geometric mean of its calls of f to reach the goal.
         sharp: The share of those runs whose estimate was within 10% of the true error.
+        y_calls: The calls for `ys` to reach the goal, where `calls` are those for `corrected`.
+        tolerance: The `LocalTol` at which `corrected` reaches the goal.
     """
 
     method: Tableau
     score: float
     calls: float | None = None
     sharp: float | None = None
+    y_calls: float | None = None
+    tolerance: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,21 +53,46 @@ class SearchResult:
         method: The best, or the one that the recipe picks.
         candidates: All that were verified.
         feasible: How many starts ended on the constraints.
+        catalogue: If there were problems, the catalogue's method that needed the fewest calls.
     """
 
     method: Tableau
     candidates: tuple[Candidate, ...]
     feasible: int
+    catalogue: Candidate | None = None
 
     def __str__(self) -> str:
-        rows = []
-        for rank, candidate in enumerate(self.candidates, 1):
-            report = check_method(candidate.method)
-            errors = (report.error_norm, report.corrected_error_norm, report.residual)
-            figures = [f"{candidate.score:.4g}", report.evals, f"{report.real_interval:.2f}"]
-            rows.append([rank, *figures, *(f"{error:.1e}" for error in errors)])
-            if candidate.calls is not None:
-                rows[-1] += [f"{candidate.calls:.0f}", f"{candidate.sharp:.0%}"]
         head = ["rank", "score", "evals", "real interval", "error of y", "of y + ε", "residual"]
-        ran = self.candidates[0].calls is not None
-        return table(head + ["calls of f", "sharp"] * ran, rows)
+        rows = [_row(rank, candidate) for rank, candidate in enumerate(self.candidates, 1)]
+        if self.candidates[0].calls is None:
+            return table(head, rows)
+        head += ["calls of f", "for ys", "sharp", "tolerance"]
+        if self.catalogue is None:
+            return table(head, rows)
+        rows.append(_row(self.catalogue.method.name, self.catalogue))
+        chosen = next(each for each in self.candidates if each.method is self.method)
+        return f"{table(head, rows)}\n{_comparison(chosen, self.catalogue)}"
+
+
+def _row(label: int | str, candidate: Candidate) -> list[object]:
+    report, score = check_method(candidate.method), candidate.score
+    errors = (report.error_norm, report.corrected_error_norm, report.residual)
+    row = [label, "" if math.isnan(score) else f"{score:.4g}", report.evals]
+    row += [f"{report.real_interval:.2f}", *(f"{error:.1e}" for error in errors)]
+    if candidate.calls is not None:
+        figures = (candidate.calls, candidate.y_calls, candidate.sharp, candidate.tolerance)
+        styles = (".0f", ".0f", ".0%", ".0e")
+        row += ["" if x is None else format(x, style) for x, style in zip(figures, styles)]
+    return row
+
+
+def _comparison(found: Candidate, rival: Candidate) -> str:
+    ours, theirs, name = found.calls or math.inf, rival.calls or math.inf, rival.method.name
+    if ours * _NOTICEABLE < theirs:
+        return f"The catalogue's best, {name}, needs {theirs / ours:.2f} times the calls of f."
+    if theirs * _NOTICEABLE < ours:
+        return (
+            f"The catalogue's {name} is better: the method found needs {ours / theirs:.2f} times "
+            f'its calls of f. Use method="{name}", or tune that method with --start {name}.'
+        )
+    return f'The catalogue\'s {name} is as good as the method found. Use method="{name}".'

@@ -2,27 +2,31 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
 from gee_jax._files import PathLike
+from gee_jax._methods.catalogue import DEFAULT
 from gee_jax._methods.numbers import whole_number
-from gee_jax._methods.tableau import Tableau
 from gee_jax.problems import Problem
-from gee_jax.search._checkpoint import Checkpoint
+from gee_jax.search._cases import Cases, as_given, problems_named
+from gee_jax.search._checkpoint import Checkpoint, identity_of
 from gee_jax.search._companion import companion_named
-from gee_jax.search._optimise import Landscape, Outcome
+from gee_jax.search._optimise import FEASIBLE, Landscape, Outcome
 from gee_jax.search._polish import Polisher
 from gee_jax.search._recipe import VERSION, Recipe
 from gee_jax.search._residuals import Objective
 from gee_jax.search._result import Candidate, NoMethodFound, SearchResult
 from gee_jax.search._rounds import ROUND_SIZE, round_count, run_rounds, search_settings, starts_of
-from gee_jax.search._trials import Trials, problems_named
+from gee_jax.search._start import Start, start_of
+from gee_jax.search._trials import best_of_catalogue, run_method
+from gee_jax.search._tuning import tuned_methods, variations
 
-_FEASIBLE = 1e-9
 _MOST_POLISHED = 64
 # Scores closer than this belong to one method, up to the order of its stages.
 _SAME_SCORE = 1e-6
@@ -46,7 +50,7 @@ def find_method(
             ends with the same result. The resumed recipe may ask for more starts.
         candidates: How many of the best methods to verify and return, at most.
         progress: Show a progress bar.
-        problems: Problems to rank the best methods on, besides those that the recipe names.
+        problems: Problems to tune a start on and to rank methods on, besides the recipe's own.
 
     Raises:
         NoMethodFound: No start led to a verified method.
@@ -57,16 +61,48 @@ def find_method(
         raise TypeError(f"objective is {objective!r:.60}. Give a function of the coefficients.")
     candidates = whole_number(candidates, "candidates", 1, _MOST_POLISHED)
     with search_settings():
-        # A problem that cannot serve is refused before the long part.
+        # What cannot serve is refused before the long part.
+        start = start_of(recipe) if recipe.start else None
         named = [*problems, *(p for name in recipe.problems for p in problems_named(name))]
-        trials, landscape = named and Trials(named, recipe.goal), Landscape(recipe, objective)
-        outcome = _run(landscape, checkpoint, progress)
+        cases = [as_given(problem, recipe.goal) for problem in named]
         count = max(candidates, recipe.pick)
-        verified = _verified(landscape, outcome)
-        best = tuple(itertools.islice(verified, max(count, recipe.finalists * bool(trials))))
-        if trials:
-            best = _ranked(trials, best)[:count]
-    if not best:
+        if start:
+            seen, cases = variations(recipe, cases)
+            best = tuned_methods(start, seen, objective, checkpoint, progress)
+            feasible = len(best)
+        else:
+            finalists = max(count, recipe.finalists * bool(cases))
+            best, feasible = _from_random_starts(recipe, objective, checkpoint, progress, finalists)
+        rival = None
+        if cases:
+            best = _ranked(best, cases, recipe.goal)
+            method, record = best_of_catalogue(cases, recipe.goal)
+            rival = Candidate(method, math.nan, **record._asdict())
+    if len(best) < recipe.pick:
+        raise ValueError(f"pick is {recipe.pick}, but {len(best)} methods were found. Lower it.")
+    for candidate in best:
+        candidate.method.source = _source(recipe, start)
+    return SearchResult(best[recipe.pick - 1].method, tuple(best[:count]), feasible, rival)
+
+
+def _source(recipe: Recipe, start: Start | None) -> dict[str, Any]:
+    """How a method was found. The start gets its own name, since "default" may change."""
+    fields = recipe.as_dict() | ({"start": start.method.name} if recipe.start == DEFAULT else {})  # type: ignore[union-attr]
+    source = {"recipe": {"version": VERSION} | fields, "seed": recipe.seed}
+    if recipe.companion:
+        source["companion"] = companion_named(recipe.companion).source
+    elif start and isinstance(start.method.source, dict) and "companion" in start.method.source:
+        source["companion"] = start.method.source["companion"]
+    return source
+
+
+def _from_random_starts(
+    recipe: Recipe, objective: Objective | None, path: PathLike | None, progress: bool, count: int
+) -> tuple[list[Candidate], int]:
+    """The best verified methods, and how many starts ended on the constraints."""
+    landscape = Landscape(recipe, objective)
+    outcome = _run(landscape, path, progress)
+    if not (best := list(itertools.islice(_verified(landscape, outcome), count))):
         residual = float(np.fmin.reduce(outcome.residual))
         raise NoMethodFound(
             f"none found: no method of order {recipe.order} in {recipe.stages} stages met the "
@@ -74,37 +110,32 @@ def find_method(
             f"{residual:.2e}. Try more stages, fewer constraints, or more starts and newton_steps.",
             residual,
         )
-    if len(best) < recipe.pick:
-        raise ValueError(f"pick is {recipe.pick}, but {len(best)} methods were found. Lower it.")
-    return SearchResult(
-        best[recipe.pick - 1].method, best, int((outcome.residual < _FEASIBLE).sum())
-    )
+    return best, int((outcome.residual < FEASIBLE).sum())
 
 
-def _ranked(trials: Trials, finalists: Sequence[Candidate]) -> tuple[Candidate, ...]:
-    records = [trials.record(each.method) for each in finalists]
+def _ranked(finalists: Sequence[Candidate], cases: Sequence[Cases], goal: float) -> list[Candidate]:
+    records = [run_method(each.method, cases, goal) for each in finalists]
     pairs = sorted(zip(records, finalists), key=lambda pair: pair[0].cost)
-    return tuple(dataclasses.replace(each, **record._asdict()) for record, each in pairs)
+    return [dataclasses.replace(each, **record._asdict()) for record, each in pairs]
 
 
 def _run(landscape: Landscape, path: PathLike | None, progress: bool) -> Outcome:
     recipe, first_starts = landscape.recipe, starts_of(landscape, 0)
     # A function has no name that lasts, so its value at one point stands for it.
     fingerprint = f"{float(landscape.custom(jax.numpy.asarray(first_starts[0]))):.9g}"
-    identity = recipe.as_dict() | {"starts": len(first_starts), "objective": fingerprint}
-    for key in ("name", "pick", "problems", "goal", "finalists"):
-        del identity[key]
+    identity = identity_of(recipe, "goal", "variation")
+    identity |= {"starts": len(first_starts), "objective": fingerprint}
     kept = Checkpoint(path, identity, landscape.space.size)
     indices = range(round_count(recipe))
     missing = [index for index in indices if index not in kept.rounds]
     done = (len(indices) - len(missing)) * ROUND_SIZE
     total = len(indices) * ROUND_SIZE
-    feasible = sum((each.residual < _FEASIBLE).sum() for each in kept.rounds.values())
+    feasible = sum((each.residual < FEASIBLE).sum() for each in kept.rounds.values())
     try:
         with tqdm(total=total, initial=done, unit=" starts", disable=not progress) as bar:
             for index, outcome in run_rounds(landscape, missing):
                 kept.add(index, outcome)
-                feasible += (outcome.residual < _FEASIBLE).sum()
+                feasible += (outcome.residual < FEASIBLE).sum()
                 bar.set_postfix(feasible=feasible, refresh=False)
                 bar.update(ROUND_SIZE)
     finally:
@@ -114,38 +145,13 @@ def _run(landscape: Landscape, path: PathLike | None, progress: bool) -> Outcome
 
 def _verified(landscape: Landscape, outcome: Outcome) -> Iterator[Candidate]:
     """The feasible outcomes that pass the exact checker, best first."""
-    recipe, polish = landscape.recipe, Polisher(landscape.recipe, landscape.space)
-    ranked = [i for i in np.argsort(outcome.score, stable=True) if outcome.residual[i] < _FEASIBLE]
+    polisher = Polisher(landscape.recipe, landscape.space)
+    ranked = [i for i in np.argsort(outcome.score, stable=True) if outcome.residual[i] < FEASIBLE]
     last_score = -np.inf
     for i in ranked[:_MOST_POLISHED]:
         score = float(outcome.score[i])
         if not score - last_score > _SAME_SCORE * abs(score):
             continue
-        coefficients = polish(outcome.x[i])
-        if coefficients is not None and (method := _usable(landscape, coefficients)):
+        if method := polisher.verified(outcome.x[i]):
             last_score = score
-            method.source = {"recipe": {"version": VERSION} | recipe.as_dict(), "seed": recipe.seed}
-            if recipe.companion:
-                method.source["companion"] = companion_named(recipe.companion).source
             yield Candidate(method, score)
-
-
-def _usable(landscape: Landscape, coefficients: tuple[np.ndarray, ...]) -> Tableau | None:
-    """The tableau, if its claims and bounds hold exactly and the solver can interpolate it."""
-    recipe, c = landscape.recipe, coefficients[0].sum(axis=1)
-    if recipe.unit_abscissae and not 0 <= c.min() <= c.max() <= 1:
-        return None
-    if recipe.max_coefficient and max(abs(x).max() for x in coefficients) > recipe.max_coefficient:
-        return None
-    try:
-        method = Tableau(
-            *coefficients,
-            order=recipe.order,
-            gamma=recipe.gamma,
-            form="y-ytilde",
-            decoupling=recipe.decoupling,
-            name=recipe.name,
-        )
-        return method if method.interpolant.weights.size else None
-    except ValueError:
-        return None

@@ -10,6 +10,9 @@ from gee_jax._series.conditions import Numbers, join
 from gee_jax.search._companion import companion_named
 from gee_jax.search._recipe import Recipe, entry_of
 
+# An abscissa this close to 0 or 1 is held there, so that no later step can push it outside.
+EDGE = 1e-7
+
 
 class Coefficients(NamedTuple):
     """A candidate in y-ỹ form, as a custom objective receives it.

@@ -8,7 +8,7 @@ import pytest
 
 import gee_jax as gee
 from gee_jax.search import Recipe, load_recipe
-from tests.helpers import ROOT
+from tests.helpers import ROOT, oscillator
 
 
 @pytest.mark.parametrize(
@@ -72,3 +72,14 @@ def test_stability_order_and_imaginary_interval_of_two_copies_of_kutta():
     report = gee.check_method("rk32g1")
     assert report.imaginary_interval == pytest.approx(3**0.5, abs=1e-3)
     assert report.stability_order == 8
+
+
+@pytest.mark.parametrize("name", ["gee6", "gee4"])
+def test_the_periods_of_a_method_are_those_of_a_real_solve(name):
+    periods = np.round(gee.check_method(name).periods * np.array([0.1, 10]))
+    ts, start = 2 * np.pi * periods, np.array([1.0, 0])
+    sol = gee.solve(
+        oscillator, (0, ts[1]), start, 1.0, method=name, save_at=ts, max_steps=10**7, throw=False
+    )
+    true, misfit = (abs(start[None] - x).max(axis=1) for x in (sol.ys, sol.corrected))
+    assert ((true < 0.1) & (misfit < 0.5 * true)).tolist() == [True, False]

@@ -1,0 +1,127 @@
+"""A search from a start: rounds of descent, each on the steps of the last round's method."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from gee_jax._files import PathLike
+from gee_jax._methods.tableau import Tableau
+from gee_jax.search._cases import Cases, varied
+from gee_jax.search._checkpoint import Checkpoint, identity_of
+from gee_jax.search._descent import Manifold, compiled_loss, descend, summed
+from gee_jax.search._optimise import FEASIBLE, Landscape, Outcome
+from gee_jax.search._polish import Polisher
+from gee_jax.search._recipe import Recipe
+from gee_jax.search._residuals import Objective, Terms, error_terms, stability_terms, violations
+from gee_jax.search._result import Candidate, NoMethodFound
+from gee_jax.search._start import Start
+from gee_jax.search._true_errors import TrueErrors
+
+# The steps change with the method, so they are chosen anew this many times.
+_ROUNDS = 5
+# The descent sees this many cases in all, and at least this many of each problem.
+_SEEN_CASES, _FEWEST_CASES = 32, 4
+# The result is judged on this share as many other cases.
+_UNSEEN_SHARE = 0.5
+# Beside true errors, the general objectives only keep the method sound on other problems.
+_GENERAL_WEIGHT = 0.05
+# Stability is all but a constraint.
+_STABILITY_WEIGHT = 10.0
+# The bounds on abscissae and coefficients must hold exactly, so a steep penalty starts inside them.
+_BOUND_WEIGHT, _BOUND_MARGIN = 100.0, 1e-3
+
+
+def variations(recipe: Recipe, given: Sequence[Cases]) -> tuple[list[Cases], list[Cases]]:
+    """For each problem, the cases that the descent sees, and others to judge its results on."""
+    count = max(_SEEN_CASES // max(len(given), 1), _FEWEST_CASES)
+    random = np.random.default_rng(recipe.seed)
+    seen, unseen = (
+        [varied(cases, n, recipe.variation, recipe.goal, random) for cases in given]
+        for n in (count, round(_UNSEEN_SHARE * count))
+    )
+    return seen, unseen
+
+
+def tuned_methods(
+    start: Start,
+    problems: Sequence[Cases],
+    objective: Objective | None,
+    path: PathLike | None,
+    progress: bool,
+) -> list[Candidate]:
+    """The verified method of each round that has kept the start's stability, last round first."""
+    landscape = Landscape(start.recipe, objective)
+    outcomes = list(_rounds(start, landscape, problems, path, progress))
+    polisher = Polisher(start.recipe, landscape.space)
+    candidates: list[Candidate] = []
+    for x, _, score in reversed(outcomes):
+        method = polisher.verified(x[0])
+        is_new = method not in [candidate.method for candidate in candidates]
+        if method and is_new and start.is_as_stable(method):
+            candidates.append(Candidate(method, float(score[0])))
+    if not candidates:
+        raise NoMethodFound(
+            f"none found: no method near {start.method.name} was both verified and as stable. "
+            "Try another start or seed, or fewer constraints.",
+            float(outcomes[-1].residual[0]),
+        )
+    return candidates
+
+
+def _rounds(
+    start: Start,
+    landscape: Landscape,
+    problems: Sequence[Cases],
+    path: PathLike | None,
+    progress: bool,
+) -> Iterator[Outcome]:
+    recipe, space = start.recipe, landscape.space
+    x = space.unknowns(start.table)
+    # A function has no name that lasts, so its values stand for it.
+    values = [landscape.custom(jnp.asarray(x)), x.sum(), *(abs(p.ends).sum() for p in problems)]
+    identity = identity_of(recipe, "starts") | {"values": [f"{float(v):.6g}" for v in values]}
+    kept, manifold = Checkpoint(path, identity, space.size), Manifold(recipe, space, x)
+    x = manifold.approach(x)
+    if not (residual := manifold.residual(x)) < FEASIBLE:
+        raise NoMethodFound(
+            f"none found: no method near {start.method.name} meets the constraints. The best "
+            f"residual was {residual:.2e}. Try more stages, another seed, or fewer constraints.",
+            residual,
+        )
+    general = compiled_loss(lambda x: _general_terms(landscape, bool(problems), x))()
+    errors = [TrueErrors(space, float(recipe.gamma), cases, recipe.goal) for cases in problems]
+    for index in tqdm(range(_ROUNDS), unit=" rounds", disable=not progress):
+        if index not in kept.rounds:
+            method = _steering_method(start, landscape, x) if problems else start.method
+            losses = [each.loss(method, x) for each in errors]
+            loss = summed([general, *(each.scaled(len(losses) ** -0.5) for each in losses)])
+            x = descend(manifold, loss, x, -(-recipe.newton_steps // _ROUNDS))
+            score = jax.jit(landscape.outcome)(x).score
+            kept.add(index, Outcome(x[None], np.array([manifold.residual(x)]), np.array([score])))
+            kept.save()
+        x = kept.rounds[index].x[0]
+        yield kept.rounds[index]
+
+
+def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Terms:
+    """The recipe's own objectives and limits, and the user's objective."""
+    recipe, method = landscape.recipe, landscape.space.coefficients(x)
+    # This term's square rises with the user's objective, whatever the sign of that is.
+    custom = jnp.sqrt(jax.nn.softplus(landscape.custom(x)) * 2)[None]
+    return Terms.joined(
+        [
+            error_terms(recipe, method).scaled(_GENERAL_WEIGHT if has_problems else 1),
+            stability_terms(recipe, method).scaled(_STABILITY_WEIGHT),
+            Terms.bounds(_BOUND_WEIGHT * (violations(recipe, method).values + _BOUND_MARGIN)),
+            Terms.plain(custom),
+        ]
+    )
+
+
+def _steering_method(start: Start, landscape: Landscape, x: np.ndarray) -> Tableau:
+    """The method that chooses the steps: the one at x, or the start if that one cannot."""
+    method = Polisher(start.recipe, landscape.space).verified(x)
+    return method if method and method.embedded is not None else start.method
