@@ -23,6 +23,8 @@ from gee_jax._status import Code
 
 # The method is blamed if it has multiplied the error by this much. In chaos it adds far less.
 _BLAMED_FACTOR = 20.0
+# ε oscillates if its changes add up to this many times its peak. In a blow-up they add up to 1.
+_OSCILLATING = 3.0
 
 
 class _State(NamedTuple):
@@ -31,11 +33,13 @@ class _State(NamedTuple):
     Attributes:
         steps: The number of steps until then.
         peak_error, peak_change: The largest ε, and its largest change in one step.
+        variation: The sum of the sizes of all changes of ε.
     """
 
     steps: Array
     peak_error: Array
     peak_change: Array
+    variation: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Amplification(Monitor):
     def init(self, system: SteppedSystem, problem: Problem[Any], point: Point) -> _State | None:
         """On a GPU the state would cost launches, so there such a run ends with `LARGE_ERROR`."""
         zero = jnp.zeros((), system.dtype)
-        return _State(jnp.int32(0), zero, zero) if system.lanes.state_is_cheap else None
+        return _State(jnp.int32(0), zero, zero, zero) if system.lanes.state_is_cheap else None
 
     def update(
         self,
@@ -60,8 +64,10 @@ class Amplification(Monitor):
         if state is None:
             return None, []
         start, change = step.start, system.norm(step.trial.change.errors)
-        new = _State(start.steps, start.peak_error, at_least(state.peak_change, change))
-        return select(start.peak_error <= NO_DIGITS * start.peak, new, state), []
+        peak_error = at_least(start.peak_error, system.norm(step.trial.state.errors))
+        peak_change = at_least(state.peak_change, change)
+        new = _State(start.steps + 1, peak_error, peak_change, state.variation + change)
+        return select(peak_error <= NO_DIGITS * start.peak, new, state), []
 
     def diagnose(
         self,
@@ -82,4 +88,6 @@ class Amplification(Monitor):
         adaptive = isinstance(problem.control, Tolerance)
         atol = largest(problem.control.atol, system.dtype) if adaptive else 0
         lost = run.progress.peak_error - NO_DIGITS * run.progress.peak > atol
-        return diagnosis.with_status((lost & (as_fast & as_long).any(), Code.UNSTABLE_METHOD))
+        oscillates = state.variation > _OSCILLATING * state.peak_error
+        amplified = oscillates & (as_fast & as_long).any()
+        return diagnosis.with_status((lost & amplified, Code.UNSTABLE_METHOD))

@@ -43,3 +43,11 @@ def test_chaos_is_not_blamed_on_the_method_however_long_it_lasts(steps):
     p = get_problem("lorenz")
     sol = gee.solve(p.f, (0, 1000), p.y0, p.args, method="gee6", steps=steps, throw=False)
     assert not sol.ok and sol.status.code != gee.Code.UNSTABLE_METHOD
+
+
+@pytest.mark.parametrize("method", ["gee2", "gee3", "gee6"])
+def test_a_blow_up_is_not_blamed_on_the_method(method):
+    options = {"method": method, "steps": gee.FixedStep(n=np.arange(20, 2000, 37))}
+    with pytest.warns(gee.SolveWarning):
+        sols = gee.solve_batch(lambda t, y, _: y * y, (0, 2), 1.0, in_axes={"steps": 0}, **options)
+    assert set(np.asarray(sols.status.code)) == {gee.Code.NOT_FINITE}
