@@ -55,13 +55,6 @@ class MonitorGroup(NamedTuple):
             endings += own_endings
         return updated, endings
 
-    def update_in_burst(self, problem: Problem[Any], states: States, step: Step) -> States:
-        """The states after one step of a burst, which has no outcome since it is not judged."""
-        return [
-            monitor.update(self.system, problem, state, step, None)[0]  # type: ignore[arg-type]
-            for monitor, state in zip(self.members, states)
-        ]
-
     def at_output(
         self, problem: Problem[Any], states: States, time: Array, sample: Sample
     ) -> States:

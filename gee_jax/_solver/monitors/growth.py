@@ -12,7 +12,7 @@ from jax import lax
 
 from gee_jax._arrays import Array, Arrays, Case, at_least, at_most, scaled, select
 from gee_jax._solver.core.problem import Problem
-from gee_jax._solver.core.state import NO_DIGITS, Point
+from gee_jax._solver.core.state import Point
 from gee_jax._solver.core.tolerance import Tolerance, atols_of
 from gee_jax._solver.monitors import growing_modes
 from gee_jax._solver.monitors.diagnosis import Diagnosis
@@ -32,6 +32,8 @@ _MANY_ENTRIES, _WELL_ABOVE_ATOL = 512, 10.0
 # Rounding noise can pass for growth at any step length, so the limit forces at most this many
 # steps. Growth that they leave unresolved is so fast that it reaches `atol` anyway.
 _MOST_STEPS = 200
+# A component has no correct digit once ε is this share of it.
+NO_DIGITS = 0.1
 
 
 class _State(NamedTuple):

@@ -45,7 +45,6 @@ class History(NamedTuple):
         outputs: The outputs of the last pass.
         error, discrepancy, scale: These fields of its `Evidence`.
         large_errors: How many passes ended with ε as large as y.
-        amplified: Whether the method itself amplified the error of any pass.
         rough: Whether any pass met what may be a jump or a kink in f.
         settings: The settings of the next pass.
     """
@@ -55,7 +54,6 @@ class History(NamedTuple):
     discrepancy: Array
     scale: Array
     large_errors: Array
-    amplified: Array
     rough: Array
     settings: Settings
 
@@ -65,8 +63,8 @@ class Verified:
 
     def first(self, solver: Solver, problem: Problem[Tolerance]) -> Review[History]:
         outputs, nan = blank(output_shapes(solver.plan)), jnp.full((), jnp.nan, solver.dtype)
-        settings, no = first_settings(solver, problem), jnp.array(False)
-        history = History(outputs, nan, nan, nan, jnp.int32(0), no, no, settings)
+        settings = first_settings(solver, problem)
+        history = History(outputs, nan, nan, nan, jnp.int32(0), jnp.array(False), settings)
         return Review(outputs, jnp.array(True), history)
 
     def adjust(self, problem: Problem[Tolerance], history: History) -> Problem[Tolerance]:
@@ -92,11 +90,10 @@ class Verified:
             solver, problem, past.settings, report, diagnosis.hidden_errors, evidence, parts
         )
         large_errors = counted(past.large_errors, report.code == int(Code.LARGE_ERROR))
-        amplified = past.amplified | (report.code == int(Code.UNSTABLE_METHOD))
-        past = past._replace(large_errors=large_errors, amplified=amplified)
+        past = past._replace(large_errors=large_errors)
         code, again = _status_and_retry(solver, problem, past, new, evidence, parts, lowered)
         measured = evidence.error, evidence.discrepancy, evidence.scale
-        history = History(new, *measured, large_errors, amplified, evidence.rough, settings)
+        history = History(new, *measured, large_errors, evidence.rough, settings)
         return Review(outputs._replace(report=report._replace(code=code)), again, history)
 
 
@@ -158,11 +155,7 @@ def _status_and_retry(
     """The status if this pass is the last, and whether another pass could do better."""
     report, error = outputs.report, evidence.error
     refused = succeeded(report.code) & ~is_accepted(evidence, parts)
-    large = (report.code == int(Code.LARGE_ERROR)) | (report.code == int(Code.UNSTABLE_METHOD))
-    at_floor, out_of_steps = (
-        _is_at_floor(report, evidence, parts),
-        report.code == int(Code.MAX_STEPS),
-    )
+    large, at_floor = report.code == int(Code.LARGE_ERROR), _is_at_floor(report, evidence, parts)
     off_course = _may_be_off_course(solver, past.outputs, outputs)
     on_noise = _failed_on_noise(past.outputs.report, report, evidence)
     change = abs(error - evidence.last_error) + evidence.discrepancy
@@ -177,8 +170,7 @@ def _status_and_retry(
         (refused & evidence.seed_is_unknown, Code.SMALL_SEED),
         (atol_ran_out & (large | off_course), Code.SMALL_SEED),
         (refused & evidence.grazes, Code.GRAZE),
-        (past.amplified & (out_of_steps | large | (refused & unstable)), Code.UNSTABLE_METHOD),
-        (out_of_steps & (past.large_errors >= 2), Code.CHAOS),
+        ((report.code == int(Code.MAX_STEPS)) & (past.large_errors >= 2), Code.CHAOS),
         (refused & from_error0, Code.CARRIED_ERROR),
         (large | (refused & unstable), Code.CHAOS),
         (refused & at_floor, Code.ROUNDING_FLOOR),

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from gee_jax._analysis.oscillation import amplification
 from gee_jax._arrays import Arrays, added, scaled
 from gee_jax._methods.schedule import Schedule, schedule
 from gee_jax._methods.tableau import Tableau
@@ -161,7 +160,6 @@ class GeneralLinear:
     def info(self) -> MethodInfo:
         method, embedded = self.method, self.signal == "embedded"
         extra_stages, weights = method.interpolant if self.interpolates else ((), ())
-        polynomial = stability_polynomial(method.A, method.U, method.B)
         return MethodInfo(
             method.name,
             method.order,
@@ -169,9 +167,10 @@ class GeneralLinear:
             _error_model(method, embedded),
             embedded,
             companion_leads=self.decoupled and not _has_blind_spot(method),
-            stability_interval=stability_interval(polynomial, -1),
+            stability_interval=stability_interval(
+                stability_polynomial(method.A, method.U, method.B), -1
+            ),
             coefficient_count=len(weights),
-            amplification=amplification(polynomial),
         )
 
 

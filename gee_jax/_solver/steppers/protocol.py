@@ -50,8 +50,6 @@ class MethodInfo(NamedTuple):
         stability_interval: The largest Δt·|λ| at which steps are stable, for real λ < 0.
         coefficient_count: The number of coefficients in a piece.
         structure: The zeros of an implicit method's matrix; None for an explicit method.
-        amplification: If the method amplifies errors in an undamped oscillation, pairs of two
-            shares of such an error: how much it changes in a step, and how much it then grows.
     """
 
     name: str
@@ -63,7 +61,6 @@ class MethodInfo(NamedTuple):
     stability_interval: float
     coefficient_count: int
     structure: Structure | None = None
-    amplification: tuple[tuple[float, float], ...] = ()
 
     @property
     def implicit(self) -> bool:

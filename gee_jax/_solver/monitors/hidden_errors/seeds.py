@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from gee_jax._arrays import Array, at_least, scaled
 from gee_jax._solver.core.problem import Interval, Problem
-from gee_jax._solver.core.state import NO_DIGITS
 from gee_jax._solver.core.tolerance import Tolerance
+from gee_jax._solver.monitors.growth import NO_DIGITS
 
 # A component is small where the steps' tolerance asks for fewer than three of its digits.
 _SMALL = 1e3
