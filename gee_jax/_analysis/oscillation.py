@@ -22,7 +22,7 @@ _DEFAULT_LOCAL_ERROR = 6e-7
 # The estimate has failed once it is off by this share of the error, and y once it errs by this.
 _MISFIT, _LOST = 0.5, 0.1
 # Periods are counted up to this number, in this many geometric steps.
-MOST_PERIODS, _SAMPLES = 1e6, 300
+_MOST_PERIODS, _SAMPLES = 1e6, 300
 
 
 def largest_growth(polynomial: np.ndarray) -> float:
@@ -48,7 +48,7 @@ def followed_periods(polynomial: np.ndarray, phase: float) -> float:
         return 0.0
     step = matrix_entries(polynomial, np.array([1j * phase])).reshape(2, 2)
     followed = 0.0
-    for periods in np.geomspace(1, MOST_PERIODS, _SAMPLES):
+    for periods in np.geomspace(1, _MOST_PERIODS, _SAMPLES):
         count = math.ceil(2 * np.pi * periods / phase)
         y, estimate = np.linalg.matrix_power(step, count)[:, 0]
         error = np.exp(1j * phase * count) - y

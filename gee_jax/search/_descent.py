@@ -13,7 +13,7 @@ import numpy as np
 
 from gee_jax.search._recipe import Recipe
 from gee_jax.search._residuals import Terms, equalities
-from gee_jax.search._space import EDGE, Space
+from gee_jax.search._space import Space
 
 # The conditions are not independent. Singular values below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-9
@@ -87,12 +87,12 @@ class Manifold:
     """The methods that meet a recipe's equalities, and keep the abscissae that x has at 0 or 1."""
 
     def __init__(self, recipe: Recipe, space: Space, x: np.ndarray) -> None:
-        c = space.coefficients(x).A.sum(axis=1)
-        held = np.flatnonzero(np.minimum(abs(c), abs(c - 1)) < EDGE)
+        edges = space.abscissae_at_edges(x)
+        held, targets = np.array([*edges], int), np.array([*edges.values()], float)
 
         def conditions(x: jax.Array) -> jax.Array:
             method = space.coefficients(x)
-            moved = method.A[held].sum(axis=1) - c[held].round()
+            moved = method.A[held].sum(axis=1) - targets
             return jnp.concatenate([equalities(recipe, method), moved])
 
         self._conditions, self._jacobian = jax.jit(conditions), jax.jit(jax.jacfwd(conditions))

@@ -12,7 +12,7 @@ from gee_jax._methods.tableau import Tableau
 from gee_jax._series.conditions import Numbers, join
 from gee_jax.search._recipe import Recipe
 from gee_jax.search._residuals import equalities
-from gee_jax.search._space import EDGE, Coefficients, Space
+from gee_jax.search._space import Coefficients, Space
 
 DIGITS = 40
 RESIDUAL = 1e-32
@@ -51,9 +51,7 @@ class Polisher:
     def __call__(self, x: np.ndarray) -> Coefficients | None:
         """Coefficients as fractions, or None if the iteration does not converge."""
         x = self._space.unknowns(self._searched.coefficients(x).table)
-        c = self._space.coefficients(x).A.sum(axis=1)
-        held = (np.minimum(abs(c), abs(c - 1)) < EDGE) & self._recipe.unit_abscissae
-        edges = {int(stage): round(c[stage]) for stage in np.flatnonzero(held)}
+        edges = self._space.abscissae_at_edges(x) if self._recipe.unit_abscissae else {}
         for tolerance in _RANK_TOLERANCES:
             with decimal.localcontext(prec=2 * DIGITS):
                 digits = self._iterate(x, edges, tolerance)

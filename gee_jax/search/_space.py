@@ -11,7 +11,7 @@ from gee_jax.search._companion import companion_named
 from gee_jax.search._recipe import Recipe, entry_of
 
 # An abscissa this close to 0 or 1 is held there, so that no later step can push it outside.
-EDGE = 1e-7
+_EDGE = 1e-7
 
 
 class Coefficients(NamedTuple):
@@ -95,6 +95,12 @@ class Space:
     def unknowns(self, table: np.ndarray) -> np.ndarray:
         """The unknowns of a table [A; B; U's second column]."""
         return table[tuple(np.transpose(self._free))]
+
+    def abscissae_at_edges(self, x: np.ndarray) -> dict[int, int]:
+        """The stages that lie at the start or the end of the step, with their abscissa 0 or 1."""
+        c = self.coefficients(x).A.sum(axis=1)
+        at_edge = np.flatnonzero(np.minimum(abs(c), abs(c - 1)) < _EDGE)
+        return {int(stage): round(c[stage]) for stage in at_edge}
 
     def unknowns_in_row(self, stage: int) -> list[int]:
         """The positions in `x` of the entries in one row of A that are not fixed."""

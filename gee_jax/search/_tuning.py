@@ -54,19 +54,17 @@ def tuned_methods(
 ) -> list[Candidate]:
     """The verified method of each round that has kept the start's stability, last round first."""
     landscape = Landscape(start.recipe, objective)
-    outcomes = list(_rounds(start, landscape, problems, path, progress))
-    polisher = Polisher(start.recipe, landscape.space)
+    rounds = list(_rounds(start, landscape, problems, path, progress))
     candidates: list[Candidate] = []
-    for x, _, score in reversed(outcomes):
-        method = polisher.verified(x[0])
+    for outcome, method in reversed(rounds):
         is_new = method not in [candidate.method for candidate in candidates]
         if method and is_new and start.is_as_stable(method):
-            candidates.append(Candidate(method, float(score[0])))
+            candidates.append(Candidate(method, float(outcome.score[0])))
     if not candidates:
         raise NoMethodFound(
             f"none found: no method near {start.method.name} was both verified and as stable. "
             "Try another start or seed, or fewer constraints.",
-            float(outcomes[-1].residual[0]),
+            float(rounds[-1][0].residual[0]),
         )
     return candidates
 
@@ -77,7 +75,8 @@ def _rounds(
     problems: Sequence[Cases],
     path: PathLike | None,
     progress: bool,
-) -> Iterator[Outcome]:
+) -> Iterator[tuple[Outcome, Tableau | None]]:
+    """The outcome of each round, and its method if that can be verified."""
     recipe, space = start.recipe, landscape.space
     x = space.unknowns(start.table)
     # A function has no name that lasts, so its values stand for it.
@@ -93,17 +92,21 @@ def _rounds(
         )
     general = compiled_loss(lambda x: _general_terms(landscape, bool(problems), x))()
     errors = [TrueErrors(space, float(recipe.gamma), cases, recipe.goal) for cases in problems]
+    polisher = Polisher(recipe, space)
+    method = polisher.verified(x) if problems else None
     for index in tqdm(range(_ROUNDS), unit=" rounds", disable=not progress):
         if index not in kept.rounds:
-            method = _steering_method(start, landscape, x) if problems else start.method
-            losses = [each.loss(method, x) for each in errors]
+            # The start chooses the steps if the method at x cannot.
+            steering = method if method and method.embedded is not None else start.method
+            losses = [each.loss(steering, x) for each in errors]
             loss = summed([general, *(each.scaled(len(losses) ** -0.5) for each in losses)])
             x = descend(manifold, loss, x, -(-recipe.newton_steps // _ROUNDS))
             score = jax.jit(landscape.outcome)(x).score
             kept.add(index, Outcome(x[None], np.array([manifold.residual(x)]), np.array([score])))
             kept.save()
         x = kept.rounds[index].x[0]
-        yield kept.rounds[index]
+        method = polisher.verified(x)
+        yield kept.rounds[index], method
 
 
 def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Terms:
@@ -119,9 +122,3 @@ def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Te
             Terms.plain(custom),
         ]
     )
-
-
-def _steering_method(start: Start, landscape: Landscape, x: np.ndarray) -> Tableau:
-    """The method that chooses the steps: the one at x, or the start if that one cannot."""
-    method = Polisher(start.recipe, landscape.space).verified(x)
-    return method if method and method.embedded is not None else start.method
