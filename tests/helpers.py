@@ -37,6 +37,16 @@ def reference(problem, ts):
     return solve_ivp(f, problem.t_span, problem.y0, method, ts, rtol=rtol, atol=1e-14).y.T
 
 
+def radau(problem, ts):
+    f = jax.jit(lambda t, y: problem.f(t, y, problem.args))
+    options = {
+        "rtol": 1e-8,
+        "atol": 1e-24 if problem.name == "e5" else 1e-12,
+        "jac": jax.jit(jax.jacfwd(f, 1)),
+    }
+    return solve_ivp(f, problem.t_span, problem.y0, "LSODA", ts, **options).y.T
+
+
 def misfit(sol, exact):
     """How far the estimate is from the true error, as a share of the true error."""
     true = exact - np.asarray(sol.ys)

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import gee_jax as gee
 from gee_jax.problems import get_problem
+from tests.helpers import radau
 
 RATES, TS = np.array([1.0, 1e5]), np.linspace(0, 2, 9)
 START = np.array([1.0, 0])
@@ -21,16 +21,6 @@ def chain(t, y, k):
 
 def stiff(f=chain, t_span=(0, 2), y0=START, args=RATES, **options):
     return gee.solve(f, t_span, y0, args, **{"method": "stiff"} | options)
-
-
-def radau(problem, ts):
-    f = jax.jit(lambda t, y: problem.f(t, y, problem.args))
-    options = {
-        "rtol": 1e-8,
-        "atol": 1e-24 if problem.name == "e5" else 1e-12,
-        "jac": jax.jit(jax.jacfwd(f, 1)),
-    }
-    return solve_ivp(f, problem.t_span, problem.y0, "LSODA", ts, **options).y.T
 
 
 def conserved_robertson(t, y, k):

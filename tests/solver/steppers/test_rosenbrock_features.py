@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import gee_jax as gee
 from gee_jax.problems import STIFF, get_problem
-from tests.helpers import decay, misfit
+from tests.helpers import decay, misfit, radau
 
 RATES, TS = np.array([1.0, 1e5]), np.linspace(0, 2, 9)
 START = np.array([1.0, 0])
@@ -100,16 +99,6 @@ def test_float32(name):
     assert (
         sol.ys.dtype == np.float32 and (abs(np.asarray(sol.ys) - exact) < 1e-7 + 1e-3 * exact).all()
     )
-
-
-def radau(problem, ts):
-    f = jax.jit(lambda t, y: problem.f(t, y, problem.args))
-    options = {
-        "rtol": 1e-8,
-        "atol": 1e-24 if problem.name == "e5" else 1e-12,
-        "jac": jax.jit(jax.jacfwd(f, 1)),
-    }
-    return solve_ivp(f, problem.t_span, problem.y0, "LSODA", ts, **options).y.T
 
 
 @pytest.mark.parametrize("problem", STIFF, ids=lambda problem: problem.name)
