@@ -44,6 +44,9 @@ class OneLane:
     def unfused(self, value: Array) -> Array:
         return value
 
+    def after(self, earlier: Any, value: Tree) -> tuple[Any, Tree]:
+        return earlier, value
+
     def parked(self, tree: Tree) -> Tree:
         return tree
 

@@ -152,6 +152,11 @@ def _commit(
         (before.attempts >= max_attempts - 1, Code.MAX_STEPS),
         otherwise=before.code,
     )
+    if solver.plan.verified:
+        # Its monitors are too large to share a GPU's kernel with the rest, and they read the old y.
+        (monitors, code), (accepted, running) = solver.lanes.after(
+            (monitors, code), (accepted, running)
+        )
     peak, peak_error = map(at_least, (before.peak, before.peak_error), judged.sizes)
     if_accepted = Progress(
         landing.point, before.code, before.steps + 1, before.rejected, peak, peak_error

@@ -65,6 +65,10 @@ class Single(OneLane):
         """
         return lax.optimization_barrier(value) if self.cpu and not self.splits_state else value
 
+    def after(self, earlier: Any, value: Tree) -> tuple[Any, Tree]:
+        """If a GPU's kernel overwrites an array that a later one reads, XLA first copies it."""
+        return (earlier, value) if self.cpu else lax.optimization_barrier((earlier, value))
+
     @jax.named_scope(TIME_LOOP)
     def time_loop(self, going: Any, step: Any, state: Tree, length: int | None = None) -> Tree:
         if length and not self.cpu:

@@ -58,6 +58,9 @@ class Lanes(Protocol):
     def unfused(self, value: Array) -> Array:
         """Return the value, with a hint not to fuse it into the stencil or reduction after it."""
 
+    def after(self, earlier: Known, value: Result) -> tuple[Known, Result]:
+        """Return both, with a hint to finish `earlier` before anything reads `value`."""
+
     def parked(self, tree: Result) -> Result:
         """Return the tree, with a hint that a long loop runs before it is read again."""
 

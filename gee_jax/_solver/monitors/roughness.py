@@ -39,8 +39,8 @@ class Roughness(Monitor):
         if not system.method.embedded:
             return None
         start, end, size, _ = step.interval
-        rough = (start < state) & (size > _NEAR_SHORTEST * shortest_step(problem, end))
-        return jnp.where(rough, _STRICTNESS * step.local_error.size, 0)
+        strict = jnp.where(start < state, _STRICTNESS * step.local_error.size, 0)
+        return jnp.where(size > _NEAR_SHORTEST * shortest_step(problem, end), strict, 0)
 
     def update(
         self,
