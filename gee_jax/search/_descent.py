@@ -31,6 +31,8 @@ _VALLEY_STEPS = 5
 _AFTER_GOOD, _AFTER_BAD = 0.4, 4.0
 # With more damping than this, steps are too short to gain anything.
 _MOST_DAMPING = 1e9
+# The descent ends once this many iterations together lower the loss by less than this.
+_PATIENCE, _LEAST_GAIN = 6, 1e-4
 # The set of bounds that a step violates settles within about this many solves.
 _ACTIVE_SET_ITERATIONS = 20
 
@@ -73,6 +75,11 @@ def compiled_loss(function: Callable[..., Terms]) -> Callable[..., Loss]:
         lambda x: jax.device_get(terms(x, *data)),
         lambda x, basis: np.asarray(jacobian(x, basis, *data)),
     )
+
+
+def distance_from(origin: np.ndarray) -> Loss:
+    """The squared distance from a point."""
+    return Loss(lambda x: Terms.plain(x - origin), lambda x, basis: basis)
 
 
 def summed(losses: list[Loss]) -> Loss:
@@ -138,15 +145,18 @@ class Manifold:
 
 def descend(manifold: Manifold, loss: Loss, x: np.ndarray, iterations: int) -> np.ndarray:
     """The point reached from x, which must lie on the manifold."""
-    damping, value = 1.0, loss.value(x)
+    damping, values = 1.0, [loss.value(x)]
     for _ in range(iterations):
+        if len(values) > _PATIENCE and values[-1 - _PATIENCE] - values[-1] < _LEAST_GAIN:
+            break
         basis = manifold.tangents(x)
         terms, jacobian = loss.terms(x), loss.jacobian(x, basis)
         while damping < _MOST_DAMPING and basis.size and np.isfinite(jacobian).all():
             step = basis @ _damped_step(terms, jacobian, damping)
             trial = manifold.nearest(x + step, rank=len(x) - basis.shape[1])
-            if trial is not None and (lower := loss.value(trial)) < value:
-                x, value, damping = trial, lower, damping * _AFTER_GOOD
+            if trial is not None and (lower := loss.value(trial)) < values[-1]:
+                x, damping = trial, damping * _AFTER_GOOD
+                values.append(lower)
                 break
             damping *= _AFTER_BAD
         else:

@@ -168,7 +168,7 @@ def stability_terms(recipe: Recipe, method: Coefficients) -> Terms:
         power = recipe.order + 4
         unit = phases**power / math.factorial(power) + _GROWTH_ROUNDING
         growth = jnp.log(spectral_radius(polynomial, 1j * phases, smoothing=1e-24))
-        parts.append(0.1 * jnp.arcsinh(growth / unit + _LEAST_DAMPING))
+        parts.append(jnp.arcsinh(growth / unit + _LEAST_DAMPING))
     return Terms.bounds(join(parts))
 
 

@@ -11,6 +11,7 @@ from gee_jax._methods.catalogue import get_method
 from gee_jax._methods.schedule import schedule
 from gee_jax._methods.tableau import Tableau
 from gee_jax._series import conditions
+from gee_jax._series.stability import stability_interval, stability_polynomial
 from gee_jax.search._recipe import MAX_STAGES, Recipe
 from gee_jax.search._space import Coefficients
 
@@ -28,28 +29,43 @@ _KEPT_SHARE = 0.98
 _AIMED_SHARE = 0.97
 
 
+class Intervals(NamedTuple):
+    """Least stability intervals, on the real axis and on the imaginary one."""
+
+    real: float
+    imaginary: float
+
+    @classmethod
+    def near(cls, real: float, imaginary: float) -> "Intervals":
+        """Slightly shorter intervals than these, but not if that ends below `STABLE_PHASE`."""
+        least = STABLE_PHASE if imaginary >= STABLE_PHASE else 0
+        return cls(_KEPT_SHARE * real, max(_KEPT_SHARE * imaginary, least))
+
+    def are_met_by(self, method: Tableau) -> bool:
+        """Whether the method is stable on both."""
+        polynomial = stability_polynomial(method.A, method.U, method.B)
+        return all(stability_interval(polynomial, z) >= least for z, least in zip((-1, 1j), self))
+
+
 class Start(NamedTuple):
     """The method that a search starts from.
 
     Attributes:
-        method, report: The method, and what the checker finds in it.
+        method: The method.
+        kept: The stability that a result must have to count as being as stable as the method.
         recipe: The user's recipe, with the method's structure and properties filled in.
         table: The first point of the search, as the table [A; B; U's second column].
     """
 
     method: Tableau
-    report: MethodReport
+    kept: Intervals
     recipe: Recipe
     table: np.ndarray
 
-    def is_as_stable(self, method: Tableau) -> bool:
-        """Whether another method has kept this one's stability."""
-        old, new = self.report, check_method(method)
-        least = _kept_imaginary(old)
-        least *= 1 if least == STABLE_PHASE else _KEPT_SHARE
-        return (
-            new.real_interval >= _KEPT_SHARE * old.real_interval and new.imaginary_interval >= least
-        )
+    @property
+    def wanted(self) -> Intervals:
+        """The stability that counts as meeting the recipe's objectives."""
+        return Intervals.near(self.recipe.real_stability, self.recipe.imaginary_stability)
 
 
 def start_of(recipe: Recipe) -> Start:
@@ -80,7 +96,7 @@ def start_of(recipe: Recipe) -> Start:
         periods=max(recipe.periods, min(report.periods, _KEPT_PERIODS) * bool(imaginary)),
         **_reuse(method, own),
     )
-    return Start(method, report, filled, table)
+    return Start(method, Intervals.near(report.real_interval, imaginary), filled, table)
 
 
 def _check_fits(recipe: Recipe, method: Any) -> None:

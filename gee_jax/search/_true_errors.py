@@ -24,9 +24,9 @@ _CHECKS = 4
 # The tolerances of the cases lie within this factor of the one that reaches the goal.
 _TOLERANCE_SPREAD = 4.0
 # y's error counts with this weight beside that of `corrected`.
-_Y_WEIGHT = 0.5
+_Y_WEIGHT = 0.25
 # The estimate is held to be this many times sharper than is asked, since other cases will scatter.
-_SHARP_MARGIN = 2.0
+_SHARP_MARGIN = 3.0
 # A blunt estimate counts with this weight.
 _BLUNT_WEIGHT = 0.7
 # Stages are kept this many roundings of t inside their step, in case f switches at its ends.
@@ -97,10 +97,10 @@ class TrueErrors:
     def _terms(self, x: jax.Array, solves: _Solves, length: Any, sizes: Any) -> Terms:
         of_corrected, of_y = self._all_errors(x, solves, length)
         # Errors that are lost in rounding, or far below those of the other cases, are not blunt.
+        # The floor on `left` keeps its logarithm finite, and is too small to make a case blunt.
         floor = (sizes[1] * SHARP) ** 2 / of_y[..., 0].size + np.finfo(float).eps ** 2
-        left, true = (
-            (e**2).sum(axis=-1) + floor * share for e, share in ((of_corrected, 1e-6), (of_y, 1))
-        )
+        left = (of_corrected**2).sum(axis=-1) + floor * SHARP**4
+        true = (of_y**2).sum(axis=-1) + floor
         blunt = jnp.log(left / true).ravel() / 2 - np.log(SHARP / _SHARP_MARGIN)
         return Terms.joined(
             [

@@ -1,6 +1,7 @@
 """A search from a start: rounds of descent, each on the steps of the last round's method."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from gee_jax._files import PathLike
 from gee_jax._methods.tableau import Tableau
 from gee_jax.search._cases import Cases, varied
 from gee_jax.search._checkpoint import Checkpoint, identity_of
-from gee_jax.search._descent import Manifold, compiled_loss, descend, summed
+from gee_jax.search._descent import Manifold, compiled_loss, descend, distance_from, summed
 from gee_jax.search._optimise import FEASIBLE, Landscape, Outcome
 from gee_jax.search._polish import Polisher
 from gee_jax.search._recipe import Recipe
@@ -20,16 +21,18 @@ from gee_jax.search._result import Candidate, NoMethodFound
 from gee_jax.search._start import Start
 from gee_jax.search._true_errors import TrueErrors
 
-# The steps change with the method, so they are chosen anew this many times.
-_ROUNDS = 5
+# The steps change with the method, so they are chosen anew in each of five rounds. A long move fits
+# the accidents of one round's steps, so each round has this weight on the distance that it moves.
+_MOVE_WEIGHTS = (0.03, 0.15, 0.25, 0.35, 0.5)
 # The descent sees this many cases in all, and at least this many of each problem.
 _SEEN_CASES, _FEWEST_CASES = 32, 4
 # The result is judged on this share as many other cases.
 _UNSEEN_SHARE = 0.5
 # Beside true errors, the general objectives only keep the method sound on other problems.
 _GENERAL_WEIGHT = 0.05
-# Stability is all but a constraint.
-_STABILITY_WEIGHT = 10.0
+# Stability is all but a constraint. Its weight is lower in the first round, since a steep penalty
+# that is far from met leaves the descent no step that gains.
+_STABILITY_WEIGHT, _FIRST_STABILITY_WEIGHT = 10.0, 1.0
 # The bounds on abscissae and coefficients must hold exactly, so a steep penalty starts inside them.
 _BOUND_WEIGHT, _BOUND_MARGIN = 100.0, 1e-3
 
@@ -58,7 +61,7 @@ def tuned_methods(
     candidates: list[Candidate] = []
     for outcome, method in reversed(rounds):
         is_new = method not in [candidate.method for candidate in candidates]
-        if method and is_new and start.is_as_stable(method):
+        if method and is_new and start.kept.are_met_by(method):
             candidates.append(Candidate(method, float(outcome.score[0])))
     if not candidates:
         raise NoMethodFound(
@@ -66,7 +69,8 @@ def tuned_methods(
             "Try another start or seed, or fewer constraints.",
             float(rounds[-1][0].residual[0]),
         )
-    return candidates
+    # An objective may be missed, but then any method that meets it is the better one.
+    return [each for each in candidates if start.wanted.are_met_by(each.method)] or candidates
 
 
 def _rounds(
@@ -90,26 +94,37 @@ def _rounds(
             f"residual was {residual:.2e}. Try more stages, another seed, or fewer constraints.",
             residual,
         )
-    general = compiled_loss(lambda x: _general_terms(landscape, bool(problems), x))()
+    general = compiled_loss(partial(_general_terms, landscape, bool(problems)))
     errors = [TrueErrors(space, float(recipe.gamma), cases, recipe.goal) for cases in problems]
     polisher = Polisher(recipe, space)
     method = polisher.verified(x) if problems else None
-    for index in tqdm(range(_ROUNDS), unit=" rounds", disable=not progress):
+    iterations = -(-recipe.newton_steps // len(_MOVE_WEIGHTS))
+
+    def outcome_at(x: np.ndarray) -> Outcome:
+        return Outcome(x[None], np.array([manifold.residual(x)]), np.array([score(x).score]))
+
+    score = jax.jit(landscape.outcome)
+    if problems:
+        # The start competes too, so that tuning never returns a worse method.
+        yield outcome_at(x), method
+    for index, move_weight in enumerate(tqdm(_MOVE_WEIGHTS, unit=" rounds", disable=not progress)):
         if index not in kept.rounds:
             # The start chooses the steps if the method at x cannot.
             steering = method if method and method.embedded is not None else start.method
             losses = [each.loss(steering, x) for each in errors]
-            loss = summed([general, *(each.scaled(len(losses) ** -0.5) for each in losses)])
-            x = descend(manifold, loss, x, -(-recipe.newton_steps // _ROUNDS))
-            score = jax.jit(landscape.outcome)(x).score
-            kept.add(index, Outcome(x[None], np.array([manifold.residual(x)]), np.array([score])))
+            losses = [each.scaled(len(losses) ** -0.5) for each in losses]
+            losses += [distance_from(x).scaled(move_weight)] * bool(problems)
+            losses.append(general(_STABILITY_WEIGHT if index else _FIRST_STABILITY_WEIGHT))
+            kept.add(index, outcome_at(descend(manifold, summed(losses), x, iterations)))
             kept.save()
         x = kept.rounds[index].x[0]
         method = polisher.verified(x)
         yield kept.rounds[index], method
 
 
-def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Terms:
+def _general_terms(
+    landscape: Landscape, has_problems: bool, x: jax.Array, stability_weight: float
+) -> Terms:
     """The recipe's own objectives and limits, and the user's objective."""
     recipe, method = landscape.recipe, landscape.space.coefficients(x)
     # This term's square rises with the user's objective, whatever the sign of that is.
@@ -117,7 +132,7 @@ def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Te
     return Terms.joined(
         [
             error_terms(recipe, method).scaled(_GENERAL_WEIGHT if has_problems else 1),
-            stability_terms(recipe, method).scaled(_STABILITY_WEIGHT),
+            stability_terms(recipe, method).scaled(stability_weight),
             Terms.bounds(_BOUND_WEIGHT * (violations(recipe, method).values + _BOUND_MARGIN)),
             Terms.plain(custom),
         ]
