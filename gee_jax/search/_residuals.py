@@ -27,10 +27,12 @@ _MARGIN = 1.02
 _PHASE_SCATTER = np.array([0.9, 1.1])
 # An oscillation is to be damped by this share of a term of its series, to be safe between samples.
 _LEAST_DAMPING = 0.05
-# Below this share of the imaginary interval, the growth in a step is lost in rounding.
+# The growth at this share of the imaginary interval has the sign that it has at smaller phases.
 _LOWEST_PHASE = 0.3
-# A unit of growth is at least this, which is ten thousand times its rounding.
+# The order conditions hold only to this, and so does the growth in a step.
 _GROWTH_ROUNDING = 1e-12
+# At a phase where the term is below this, that rounding would be noise that stops the descent.
+_LEAST_TERM = 100 * _GROWTH_ROUNDING
 
 
 class Terms(NamedTuple):
@@ -166,7 +168,8 @@ def stability_terms(recipe: Recipe, method: Coefficients) -> Terms:
             np.linspace(_LOWEST_PHASE, _MARGIN, _STABILITY_SAMPLES) * recipe.imaginary_stability
         )
         power = recipe.order + 4
-        unit = phases**power / math.factorial(power) + _GROWTH_ROUNDING
+        term = phases**power / math.factorial(power)
+        phases, unit = phases[term > _LEAST_TERM], term[term > _LEAST_TERM] + _GROWTH_ROUNDING
         growth = jnp.log(spectral_radius(polynomial, 1j * phases, smoothing=1e-24))
         parts.append(jnp.arcsinh(growth / unit + _LEAST_DAMPING))
     return Terms.bounds(join(parts))

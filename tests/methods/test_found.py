@@ -8,11 +8,12 @@ from scipy.integrate import solve_ivp
 import gee_jax as gee
 from experiments.benchmarks.unranked import UNRANKED
 from gee_jax.search import Recipe, load_recipe
-from gee_jax.search._trials import calls_at
+from gee_jax.search._cases import as_given
+from gee_jax.search._trials import calls_at, run_method
 from tests.helpers import ROOT, misfit, oscillator, slope, wave
 
 
-@pytest.mark.parametrize("name", ["gee8", "gee5osc"])
+@pytest.mark.parametrize("name", ["gee8", "gee5osc", "gee6s"])
 def test_they_are_what_their_recipes_ask_for(name):
     method, report = gee.get_method(name), gee.check_method(name)
     assert all(report.decoupled.values()) and report.imaginary_interval >= 1.5
@@ -53,3 +54,23 @@ def test_a_two_level_system_does_not_grow_in_ten_thousand_periods():
         lambda t, y, _: -1j * (hamiltonian @ y), (0, 10_000), start, method="gee5osc", **options
     )
     assert (np.diff(np.linalg.norm(sol.ys, axis=1)) <= 0).all() and misfit(sol, start) < 0.1
+
+
+def test_gee6s_is_stable_on_a_spring_and_its_estimate_lasts_ten_thousand_periods():
+    ts, start = 2 * np.pi * np.array([100, 1000, 3000, 10_000]), np.array([1.0, 0])
+    sol = gee.solve(
+        oscillator, (0, ts[-1]), start, 1.0, method="gee6s", save_at=ts, max_steps=10**6
+    )
+    true, left = (abs(start[None] - x).max(axis=1) for x in (sol.ys, sol.corrected))
+    assert true.max() < 2.5e-3 and (left < 0.5 * true).all()
+    # SciPy's default tolerances, at which RK45 errs by 0.19.
+    loose = gee.solve_ivp(lambda t, y: [y[1], -y[0]], (0, ts[0]), start, method="gee6s")
+    assert loose.success and abs(loose.y[:, -1] - start).max() < 0.19
+
+
+def test_gee6s_costs_about_as_much_as_gee6():
+    problems = [as_given(problem, 1e-6) for problem in UNRANKED[::3]]
+    new, old = (run_method(gee.get_method(name), problems, 1e-6) for name in ("gee6s", "gee6"))
+    assert new.calls < 1.1 * old.calls and new.y_calls < 1.1 * old.y_calls
+    new, old = map(gee.check_method, ("gee6s", "gee6"))
+    assert new.real_interval / new.evals > old.real_interval / old.evals

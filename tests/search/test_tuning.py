@@ -20,7 +20,7 @@ def test_tuning_makes_y_more_accurate_from_another_start_and_keeps_stability():
     problem = Problem("predators", predators, (0, 10), np.array([1.0, 2.5]), {"a": 2.0})
     result = find_method(Recipe(start="gee4", goal=1e-6, newton_steps=50), problems=[problem])
     method = min(result.candidates, key=lambda candidate: candidate.y_calls).method
-    old, new = gee.check_method("gee4"), gee.check_method(method)
+    old, new, A = gee.check_method("gee4"), gee.check_method(method), gee.get_method("gee4").A
     assert new.ok and all(new.decoupled.values()) and new.residual < 1e-20
     assert new.real_interval > 0.98 * old.real_interval and new.evals == old.evals
 
@@ -32,6 +32,8 @@ def test_tuning_makes_y_more_accurate_from_another_start_and_keeps_stability():
     )
     assert abs(after.ys - exact[None]).max() < abs(before.ys - exact[None]).max() / 2
     assert abs(after.corrected - exact[None]).max() < 0.1 * abs(after.ys - exact[None]).max()
+    (start,) = (each for each in result.candidates if abs(each.method.A - A).max() < 1e-9)
+    assert result.candidates[0].calls <= start.calls
     # No method of order 4 can match the catalogue at this goal, and the table says so.
     assert f"The catalogue's {result.catalogue.method.name} is better" in str(result)
     assert result.catalogue.method.order > 4
