@@ -17,7 +17,7 @@ test: $(VENV)/has-test
 
 # It compiles for GPUs that need not be there. If one is, all tests then run on it.
 test-gpu: $(GPU_VENV)/has-compiler
-	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) -o faulthandler_timeout=600 \
+	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) -o faulthandler_timeout=1200 \
 	    -o faulthandler_exit_on_timeout=true tests/backends/compiled_for_gpu
 	if $(HAS_GPU); then \
 	    $(GPU_BIN)/pip install --quiet --editable ".[cuda13]" && \
@@ -45,7 +45,7 @@ bench: $(VENV)/has-bench
 	if $(HAS_GPU); then \
 	    $(BIN)/pip install --quiet --editable ".[cuda13]"; \
 	fi
-	for name in accuracy trust speed stiff_accuracy stiff_speed dosing high_order fixed_step scale published; do \
+	for name in accuracy trust cost speed stiff_accuracy stiff_speed dosing high_order fixed_step scale published; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ import gee_jax as gee
 ROOM = 30.0
 SAVED_TIMES = np.arange(1, 17) / 16
 DENSE_TIMES = np.linspace(0, 1, 513)
+# In hindsight, `LocalTol` may have these multiples of the tolerance, with an rtol in this range.
+LOCAL_FACTORS, LOCAL_RTOLS = np.geomspace(1e-3, 1e3, 13), (1e-15, 0.1)
 TIGHTEST = {np.float64: 12, np.float32: 6}
 
 
@@ -39,8 +42,12 @@ def judge(
     dtype: Any = np.float64,
     method: Any = gee.DEFAULT_METHOD,
     tightest: float | None = None,
+    control: Callable[..., Any] = gee.GlobalTol,
 ) -> Verdicts:
-    """Half of the problems have atol = rtol, and the rest an atol of up to 1,000 times less."""
+    """Half of the problems have atol = rtol, and the rest an atol of up to 1,000 times less.
+
+    `control` makes the step control from each problem's rtol and atol.
+    """
     random = np.random.default_rng(seed)
     family = draw(random, n)
     rtol = 10 ** -random.uniform(1, tightest or TIGHTEST[dtype], n)
@@ -57,7 +64,7 @@ def judge(
             in_axes={"y0": 0, "args": 0, "steps": 0, "impulses": 0},
             method=family.method or method,
             mass=family.mass,
-            steps=gee.GlobalTol(rtol, atol),
+            steps=control(rtol, atol),
             save_at=None if len(ts) == 1 or family.event_time is not None else ts,
             event=family.event,
             impulses=family.impulses and family.impulses(args),
@@ -107,6 +114,17 @@ def judge(
     return Verdicts(
         *(np.asarray(each)[posed] for each in results), limit=1000 if family.gradient else 1
     )
+
+
+def calls_in_hindsight(draw: Callable[..., Any], n: int, seed: int, method: Any) -> np.ndarray:
+    """The fewest calls of f with which `LocalTol` meets each of `judge`'s tolerances, if it can."""
+
+    def local(factor: float, rtol: np.ndarray, atol: np.ndarray) -> gee.LocalTol:
+        factors = np.clip(factor * rtol, *LOCAL_RTOLS) / rtol
+        return gee.LocalTol(factors * rtol, factors * atol)
+
+    runs = (judge(draw, n, seed, method=method, control=partial(local, x)) for x in LOCAL_FACTORS)
+    return np.min([np.where(run.ok & (run.share <= 1), run.evals, np.inf) for run in runs], axis=0)
 
 
 def sharpness(draw: Callable[..., Any], n: int, seed: int, method: Any) -> float:

@@ -14,6 +14,16 @@ from .jumps import (
     thermostat,
     thermostat_gradient,
 )
+from .ordinary import (
+    damped_spring,
+    dying_stiff_spiral,
+    filling_chain,
+    spreading_front,
+    symmetric_pair,
+    travelling_pulse,
+    washout,
+    wave_packet,
+)
 from .rough import interpolated_rate, jump, kink, rectified, saturation
 from .seeds import (
     epidemic,
@@ -79,3 +89,14 @@ HELD_OUT = [
 ]
 
 WITH_JUMPS = [bouncing_ball, neuron, oral_doses, infusions, thermostat]
+
+ORDINARY = [
+    damped_spring,
+    travelling_pulse,
+    wave_packet,
+    spreading_front,
+    filling_chain,
+    washout,
+    dying_stiff_spiral,
+    symmetric_pair,
+]

@@ -17,6 +17,12 @@ def test_none_is_falsely_ok_and_nearly_all_are_ok(draw):
     assert np.mean(found.share[found.ok] <= 10) > 0.95
 
 
+@pytest.mark.parametrize("draw", families.ORDINARY, ids=lambda draw: draw.__name__)
+def test_no_ordinary_problem_is_falsely_ok(draw):
+    found = judge(draw, 60, seed=104)
+    assert found.ok.mean() > 0.5 and not found.falsely_ok.any()
+
+
 @pytest.mark.parametrize("name", ["forced_oscillator", "pulsing_rate", "leaving_an_equilibrium"])
 def test_rounding_in_float32(name):
     found = judge(getattr(families, name), 2000, seed=100, dtype=np.float32)
