@@ -31,8 +31,8 @@ _VALLEY_STEPS = 5
 _AFTER_GOOD, _AFTER_BAD = 0.4, 4.0
 # With more damping than this, steps are too short to gain anything.
 _MOST_DAMPING = 1e9
-# The descent ends once this many iterations together lower the loss by less than this.
-_PATIENCE, _LEAST_GAIN = 6, 1e-4
+# Progress is uneven, so it is judged over this many iterations.
+_PATIENCE = 6
 # The set of bounds that a step violates settles within about this many solves.
 _ACTIVE_SET_ITERATIONS = 20
 
@@ -143,11 +143,16 @@ class Manifold:
         return None
 
 
-def descend(manifold: Manifold, loss: Loss, x: np.ndarray, iterations: int) -> np.ndarray:
-    """The point reached from x, which must lie on the manifold."""
+def descend(
+    manifold: Manifold, loss: Loss, x: np.ndarray, iterations: int, least_gain: float
+) -> np.ndarray:
+    """The point reached from x, which must lie on the manifold.
+
+    The descent ends early once several iterations together gain less than `least_gain`.
+    """
     damping, values = 1.0, [loss.value(x)]
     for _ in range(iterations):
-        if len(values) > _PATIENCE and values[-1 - _PATIENCE] - values[-1] < _LEAST_GAIN:
+        if len(values) > _PATIENCE and values[-1 - _PATIENCE] - values[-1] < least_gain:
             break
         basis = manifold.tangents(x)
         terms, jacobian = loss.terms(x), loss.jacobian(x, basis)

@@ -30,9 +30,10 @@ _SEEN_CASES, _FEWEST_CASES = 32, 4
 _UNSEEN_SHARE = 0.5
 # Beside true errors, the general objectives only keep the method sound on other problems.
 _GENERAL_WEIGHT = 0.05
-# Stability is all but a constraint. Its weight is lower in the first round, since a steep penalty
-# that is far from met leaves the descent no step that gains.
-_STABILITY_WEIGHT, _FIRST_STABILITY_WEIGHT = 10.0, 1.0
+# Stability is all but a constraint.
+_STABILITY_WEIGHT = 10.0
+# The true errors start near 1 and are dear to differentiate, so a gain below this is not pursued.
+_LEAST_GAIN = 1e-4
 # The bounds on abscissae and coefficients must hold exactly, so a steep penalty starts inside them.
 _BOUND_WEIGHT, _BOUND_MARGIN = 100.0, 1e-3
 
@@ -55,7 +56,7 @@ def tuned_methods(
     path: PathLike | None,
     progress: bool,
 ) -> list[Candidate]:
-    """The verified method of each round that has kept the start's stability, last round first."""
+    """The verified methods that have kept the start's stability, last round first."""
     landscape = Landscape(start.recipe, objective)
     rounds = list(_rounds(start, landscape, problems, path, progress))
     candidates: list[Candidate] = []
@@ -80,7 +81,10 @@ def _rounds(
     path: PathLike | None,
     progress: bool,
 ) -> Iterator[tuple[Outcome, Tableau | None]]:
-    """The outcome of each round, and its method if that can be verified."""
+    """The outcome of each round, and its method if that can be verified.
+
+    If there are problems, the start comes first, so that tuning never returns a worse method.
+    """
     recipe, space = start.recipe, landscape.space
     x = space.unknowns(start.table)
     # A function has no name that lasts, so its values stand for it.
@@ -94,18 +98,19 @@ def _rounds(
             f"residual was {residual:.2e}. Try more stages, another seed, or fewer constraints.",
             residual,
         )
-    general = compiled_loss(partial(_general_terms, landscape, bool(problems)))
+    general = compiled_loss(partial(_general_terms, landscape, bool(problems)))()
     errors = [TrueErrors(space, float(recipe.gamma), cases, recipe.goal) for cases in problems]
     polisher = Polisher(recipe, space)
     method = polisher.verified(x) if problems else None
     iterations = -(-recipe.newton_steps // len(_MOVE_WEIGHTS))
+    least_gain = _LEAST_GAIN if problems else 0
+
+    judged = jax.jit(landscape.outcome)
 
     def outcome_at(x: np.ndarray) -> Outcome:
-        return Outcome(x[None], np.array([manifold.residual(x)]), np.array([score(x).score]))
+        return Outcome(x[None], np.array([manifold.residual(x)]), np.array([judged(x).score]))
 
-    score = jax.jit(landscape.outcome)
     if problems:
-        # The start competes too, so that tuning never returns a worse method.
         yield outcome_at(x), method
     for index, move_weight in enumerate(tqdm(_MOVE_WEIGHTS, unit=" rounds", disable=not progress)):
         if index not in kept.rounds:
@@ -114,17 +119,15 @@ def _rounds(
             losses = [each.loss(steering, x) for each in errors]
             losses = [each.scaled(len(losses) ** -0.5) for each in losses]
             losses += [distance_from(x).scaled(move_weight)] * bool(problems)
-            losses.append(general(_STABILITY_WEIGHT if index else _FIRST_STABILITY_WEIGHT))
-            kept.add(index, outcome_at(descend(manifold, summed(losses), x, iterations)))
+            x = descend(manifold, summed([general, *losses]), x, iterations, least_gain)
+            kept.add(index, outcome_at(x))
             kept.save()
         x = kept.rounds[index].x[0]
         method = polisher.verified(x)
         yield kept.rounds[index], method
 
 
-def _general_terms(
-    landscape: Landscape, has_problems: bool, x: jax.Array, stability_weight: float
-) -> Terms:
+def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Terms:
     """The recipe's own objectives and limits, and the user's objective."""
     recipe, method = landscape.recipe, landscape.space.coefficients(x)
     # This term's square rises with the user's objective, whatever the sign of that is.
@@ -132,7 +135,7 @@ def _general_terms(
     return Terms.joined(
         [
             error_terms(recipe, method).scaled(_GENERAL_WEIGHT if has_problems else 1),
-            stability_terms(recipe, method).scaled(stability_weight),
+            stability_terms(recipe, method).scaled(_STABILITY_WEIGHT),
             Terms.bounds(_BOUND_WEIGHT * (violations(recipe, method).values + _BOUND_MARGIN)),
             Terms.plain(custom),
         ]

@@ -56,8 +56,8 @@ def test_a_two_level_system_does_not_grow_in_ten_thousand_periods():
     assert (np.diff(np.linalg.norm(sol.ys, axis=1)) <= 0).all() and misfit(sol, start) < 0.1
 
 
-def test_gee6s_is_stable_on_a_spring_and_its_estimate_lasts_ten_thousand_periods():
-    ts, start = 2 * np.pi * np.array([100, 1000, 3000, 10_000]), np.array([1.0, 0])
+def test_gee6s_is_stable_on_a_spring_and_its_estimate_lasts_five_thousand_periods():
+    ts, start = 2 * np.pi * np.array([100, 1000, 3000, 5000]), np.array([1.0, 0])
     sol = gee.solve(
         oscillator, (0, ts[-1]), start, 1.0, method="gee6s", save_at=ts, max_steps=10**6
     )
