@@ -17,7 +17,7 @@ test: $(VENV)/has-test
 
 # It compiles for GPUs that need not be there. If one is, all tests then run on it.
 test-gpu: $(GPU_VENV)/has-compiler
-	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) -o faulthandler_timeout=1200 \
+	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) -o faulthandler_timeout=600 \
 	    -o faulthandler_exit_on_timeout=true tests/backends/compiled_for_gpu
 	if $(HAS_GPU); then \
 	    $(GPU_BIN)/pip install --quiet --editable ".[cuda13]" && \

@@ -3,6 +3,7 @@
 It needs JAX's CUDA plugin and `nvidia-cuda-nvcc`, which `make test-gpu` installs.
 """
 
+import os
 import re
 import subprocess
 import tempfile
@@ -14,6 +15,10 @@ import jax
 from jax.experimental import topologies
 
 from gee_jax._backends.kernel.gpu.toolkit import find_in_toolkit
+
+# While XLA dumps its PTX, each warning gets a stack trace, and LLVM starts a process to name its
+# frames. A large program has thousands of warnings, so that would take many minutes.
+os.environ.setdefault("LLVM_DISABLE_SYMBOLIZATION", "1")
 
 
 class Card(NamedTuple):
