@@ -24,9 +24,9 @@ _CHECKS = 4
 # The tolerances of the cases lie within this factor of the one that reaches the goal.
 _TOLERANCE_SPREAD = 4.0
 # y's error counts with this weight beside that of `corrected`.
-_Y_WEIGHT = 0.25
+_Y_WEIGHT = 0.5
 # The estimate is held to be this many times sharper than is asked, since other cases will scatter.
-_SHARP_MARGIN = 3.0
+_SHARP_MARGIN = 2.0
 # A blunt estimate counts with this weight.
 _BLUNT_WEIGHT = 0.7
 # Stages are kept this many roundings of t inside their step, in case f switches at its ends.

@@ -23,7 +23,7 @@ from gee_jax.search._true_errors import TrueErrors
 
 # The steps change with the method, so they are chosen anew in each of five rounds. A long move fits
 # the accidents of one round's steps, so each round has this weight on the distance that it moves.
-_MOVE_WEIGHTS = (0.03, 0.15, 0.25, 0.35, 0.5)
+_MOVE_WEIGHTS = (0.01, 0.04, 0.1, 0.2, 0.4)
 # The descent sees this many cases in all, and at least this many of each problem.
 _SEEN_CASES, _FEWEST_CASES = 32, 4
 # The result is judged on this share as many other cases.
