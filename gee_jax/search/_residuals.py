@@ -27,7 +27,7 @@ _MARGIN = 1.02
 _PHASE_SCATTER = np.array([0.9, 1.1])
 # An oscillation is to be damped by this share of a term of its series, to be safe between samples.
 _LEAST_DAMPING = 0.05
-# The growth at this share of the imaginary interval has the sign that it has at smaller phases.
+# Below this share of the imaginary interval, one term of the series sets the sign of the growth.
 _LOWEST_PHASE = 0.3
 # The order conditions hold only to this, and so does the growth in a step.
 _GROWTH_ROUNDING = 1e-12

@@ -104,7 +104,6 @@ def _rounds(
     method = polisher.verified(x) if problems else None
     iterations = -(-recipe.newton_steps // len(_MOVE_WEIGHTS))
     least_gain = _LEAST_GAIN if problems else 0
-
     judged = jax.jit(landscape.outcome)
 
     def outcome_at(x: np.ndarray) -> Outcome:
