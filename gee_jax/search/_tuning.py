@@ -115,9 +115,9 @@ def _rounds(
         if index not in kept.rounds:
             # The start chooses the steps if the method at x cannot.
             steering = method if method and method.embedded is not None else start.method
-            losses = [each.loss(steering, x) for each in errors]
-            losses = [each.scaled(len(losses) ** -0.5) for each in losses]
-            losses += [distance_from(x).scaled(move_weight)] * bool(problems)
+            losses = [each.loss(steering, x).scaled(len(errors) ** -0.5) for each in errors]
+            if problems:
+                losses.append(distance_from(x).scaled(move_weight))
             x = descend(manifold, summed([general, *losses]), x, iterations, least_gain)
             kept.add(index, outcome_at(x))
             kept.save()

@@ -18,7 +18,9 @@ def predators(t, y, args):
 
 def test_tuning_makes_y_more_accurate_from_another_start_and_keeps_stability():
     problem = Problem("predators", predators, (0, 10), np.array([1.0, 2.5]), {"a": 2.0})
-    result = find_method(Recipe(start="gee4", goal=1e-6, newton_steps=50), problems=[problem])
+    recipe = Recipe(start="gee4", goal=1e-6, newton_steps=50)
+    # Five rounds and the start, which must be listed even if it comes last.
+    result = find_method(recipe, problems=[problem], candidates=6)
     method = min(result.candidates, key=lambda candidate: candidate.y_calls).method
     old, new, A = gee.check_method("gee4"), gee.check_method(method), gee.get_method("gee4").A
     assert new.ok and all(new.decoupled.values()) and new.residual < 1e-20

@@ -50,10 +50,8 @@ def travelling_pulse(random: Random, n: int) -> Family:
 
 def wave_packet(random: Random, n: int) -> Family:
     """Advection by central differences, which damp nothing."""
-    (speed,), y0 = (
-        columns(random, n, (3, 30)),
-        _pulses(random, n) * np.resize([1, 0, -1, 0], _CELLS),
-    )
+    (speed,) = columns(random, n, (3, 30))
+    y0 = _pulses(random, n) * np.resize([1, 0, -1, 0], _CELLS)
     f = lambda t, y, p: p[0] * (jnp.roll(y, 1) - jnp.roll(y, -1))
     exact = _on_a_ring(y0, speed * (_SHIFT - 1 / _SHIFT))
     return Family(f, y0, (speed,), exact, 100 * abs(y0).max(axis=1))

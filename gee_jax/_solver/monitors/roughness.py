@@ -39,6 +39,7 @@ class Roughness(Monitor):
         if not system.method.embedded:
             return None
         start, end, size, _ = step.interval
+        # Joined by `&`, the two conditions get a GPU kernel of their own on JAX 0.10.
         strict = jnp.where(start < state, _STRICTNESS * step.local_error.size, 0)
         return jnp.where(size > _NEAR_SHORTEST * shortest_step(problem, end), strict, 0)
 
