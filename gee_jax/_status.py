@@ -39,6 +39,7 @@ class Code(enum.IntEnum):
     PILE_UP = 22
     MAX_CROSSINGS = 23
     NO_EVENT = 24
+    UNSTABLE_METHOD = 25
 
 
 MESSAGES = {
@@ -54,8 +55,8 @@ MESSAGES = {
     "there. End the span earlier, or list a discontinuity in stops.",
     Code.DT_MIN: "the tolerance needs a step below dt_min{at}. Lower dt_min, or loosen it.",
     Code.LARGE_ERROR: "the error has grown as large as the solution itself, as in chaos or "
-    "instability, or where the solution blows up. It ended{at}. Tighten the tolerance, take "
-    "smaller steps, or shorten the span.",
+    "instability, where the solution blows up, or where steps are too long for the method to be "
+    "stable. It ended{at}. Tighten the tolerance, take smaller steps, or shorten the span.",
     Code.ROUNDING_FLOOR: "the tolerance is below the rounding floor of the state's precision. "
     f"Loosen rtol and atol, or, in float32, {_FLOAT64}.",
     Code.CHAOS: "errors grow too fast (chaos or instability) for any steps within the precision "
@@ -86,6 +87,9 @@ MESSAGES = {
     "pile up without end.",
     Code.NO_EVENT: "t1 is infinite, and no event ended the solve. Give a finite t1, or check the "
     "event.",
+    Code.UNSTABLE_METHOD: "the method itself amplified the error, as this one does in a long "
+    'oscillation, and y has no correct digit left. Give method="gee6s", which is '
+    "stable there, or take shorter steps.",
 }
 
 

@@ -45,6 +45,10 @@ def _pendulum(t: Any, y: Any, push: Any) -> Any:
     return jnp.array([y[1], push * jnp.cos(0.7 * t) - 0.1 * y[1] - jnp.sin(y[0])])
 
 
+def _rossler(t: Any, y: Any, c: Any) -> Any:
+    return jnp.array(_SYMBOLIC["rossler"](None, y, c))
+
+
 def _kepler_terms(hy: Any, y: Any, _: Any) -> Any:
     pull = -((y[0] * y[0] + y[1] * y[1]) ** -1.5)
     return [y[2], y[3], pull * y[0], pull * y[1]]
@@ -56,6 +60,7 @@ _SYMBOLIC = {
         y[0] * (p - y[2]) - y[1],
         y[0] * y[1] - 8 / 3 * y[2],
     ],
+    "rossler": lambda hy, y, p: [-y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - p)],
     "van_der_pol": lambda hy, y, p: [y[1], p * (1 - y[0] * y[0]) * y[1] - y[0]],
     "kepler": _kepler_terms,
     "pendulum": lambda hy, y, p: [y[1], p * hy.cos(0.7 * hy.time) - 0.1 * y[1] - hy.sin(y[0])],
@@ -93,10 +98,12 @@ def workloads() -> list[Workload]:
     def on_ring(size: int, count: int) -> tuple[Any, ...]:
         return ring, 2, 8 + np.eye(size)[0], forcings[:count], "args"
 
+    cs = np.random.default_rng(3).uniform(2, 6, 8192)
     times = np.linspace(0, 1, 50)
     return [
         sweep("Lorenz, 16,384", "lorenz", lorenz, 1, start, rho, "args", (1e-6, 1e-10)),
         Workload("Lorenz, 16,384 × 50 times", lorenz, 1, start, rho, "args", save_at=times),
+        sweep("Rössler, 8,192", "rossler", _rossler, 30, np.ones(3), cs, "args", (1e-6, 1e-10)),
         sweep("Van der Pol, 4,096", "van_der_pol", van_der_pol, 20, np.array([2.0, 0]), mu, "args"),
         sweep("Kepler, 4,096", "kepler", get_problem("kepler").f, 20, orbits, None, "y0"),
         sweep("forced pendulum, 4,096", "pendulum", _pendulum, 20, np.eye(2)[0], pushes, "args"),

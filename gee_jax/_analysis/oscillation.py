@@ -17,6 +17,8 @@ from gee_jax._series.trees import trees_of
 
 # A method suits oscillations if it amplifies no error up to this phase, or four steps a period.
 STABLE_PHASE = 1.5
+# The amplification is tabulated from this phase on, at this many phases that are 15% apart.
+_LEAST_PHASE, _PHASES = 0.02, 32
 # At the default tolerance, the controller holds the local error of a unit oscillation near this.
 _DEFAULT_LOCAL_ERROR = 6e-7
 # The estimate has failed once it is off by this share of the error, and y once it errs by this.
@@ -30,6 +32,14 @@ def largest_growth(polynomial: np.ndarray) -> float:
     phases = np.linspace(0, STABLE_PHASE, _SAMPLES)
     growth = float(spectral_radius(polynomial, 1j * phases).max()) - 1
     return 0.0 if growth <= GROWTH_TOLERANCE else growth
+
+
+def amplification(polynomial: np.ndarray) -> tuple[tuple[float, float], ...]:
+    """For phases at which errors grow: an error's change in a step, and its growth, as shares."""
+    phases = np.geomspace(_LEAST_PHASE, STABLE_PHASE, _PHASES)
+    growths = spectral_radius(polynomial, 1j * phases) - 1
+    pairs = zip((2 * np.sin(phases / 2)).tolist(), growths.tolist())
+    return tuple(pair for pair in pairs if pair[1] > GROWTH_TOLERANCE)
 
 
 def default_phase(A: Numbers, b: Numbers, order: int) -> Numbers:

@@ -10,7 +10,7 @@ from gee_jax._methods.file import MAX_BYTES, STIFF_FORMAT, load_method
 from gee_jax._methods.rosenbrock import Rosenbrock
 from gee_jax._methods.tableau import Tableau
 
-DEFAULT_METHOD = "gee6"
+DEFAULT_METHOD = "gee6s"
 
 STIFF_METHOD = "rodas5p"
 AUTO, DEFAULT = "auto", "default"

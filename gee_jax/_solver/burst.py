@@ -7,8 +7,9 @@ from jax import lax
 
 from gee_jax._arrays import Array, norm, select
 from gee_jax._solver.controllers.fixed import Fixed, Spacing
+from gee_jax._solver.controllers.protocol import LocalError
 from gee_jax._solver.core.problem import Interval, Problem
-from gee_jax._solver.core.state import Point
+from gee_jax._solver.monitors.protocol import Step
 from gee_jax._solver.plan import Plan, Solver
 from gee_jax._solver.run import Run
 from gee_jax._solver.steppers.protocol import Start
@@ -34,7 +35,7 @@ class Burst(NamedTuple):
 
 def can_burst(plan: Plan) -> bool:
     """Whether the plan's steps are equal, and nothing looks at them."""
-    watched = any(monitor.watches_steps for monitor in plan.monitors)
+    watched = not all(monitor.allows_bursts for monitor in plan.monitors)
     read = plan.interpolates or plan.saving.slots or plan.model.has_jumps or watched
     return plan.controller == Fixed() and not read
 
@@ -48,16 +49,19 @@ def burst(solver: Solver, problem: Problem[Spacing], run: Run, longest: Array) -
     def time_after(done: Array) -> Array:
         return (run.steps + done).astype(solver.dtype) * dt
 
-    def step(done: Array, carry: tuple[Start, list[Array]]) -> tuple[Start, list[Array]]:
-        interval = Interval(time_after(done), time_after(done + 1), dt)
-        trial, _ = solver.stepper.step(solver, problem, carry[0], interval)
-        peaks = [norm([peak, *x], solver.dtype) for peak, x in zip(carry[1], trial.state)]
-        return Start(trial.state, trial.reused), peaks
+    def step(done: Array, now: Run) -> Run:
+        start = now.progress._replace(steps=run.steps + done)
+        interval, point = Interval(time_after(done), time_after(done + 1), dt), start.point
+        trial, _ = solver.stepper.step(solver, problem, Start(point.state, point.reused), interval)
+        seen = Step(start, run.jumps, interval, trial, None, LocalError(0 * dt, None))
+        peaks = zip((start.peak, start.peak_error), trial.state)
+        peak, peak_error = (norm([peak, *parts], solver.dtype) for peak, parts in peaks)
+        point = point._replace(state=trial.state, reused=trial.reused)
+        now = now._replace(monitors=solver.monitors.update_in_burst(problem, now.monitors, seen))
+        return now.with_progress(point=point, peak=peak, peak_error=peak_error)
 
-    start = Start(run.point.state, run.point.reused), [run.progress.peak, run.progress.peak_error]
-    (state, reused), (peak, peak_error) = lax.fori_loop(jnp.int32(0), count, step, start)
-    point, finite = Point(time_after(count), state, reused, None), lax.is_finite(peak + peak_error)
-    moved = run.with_progress(
-        point=point, steps=run.steps + count, peak=peak, peak_error=peak_error
-    )
+    moved = lax.fori_loop(jnp.int32(0), count, step, run)
+    point = moved.point._replace(time=time_after(count))
+    finite = lax.is_finite(moved.progress.peak + moved.progress.peak_error)
+    moved = moved.with_progress(point=point, steps=run.steps + count)
     return Burst(select(run.running & finite, moved, run), count, run.running & ~finite)

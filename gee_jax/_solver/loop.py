@@ -10,6 +10,7 @@ from gee_jax._arrays import Array, Arrays, Case, at_least, counted, first_code, 
 from gee_jax._solver.controllers.protocol import Verdict
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import RUNNING, Piece, Point, Progress, Sample
+from gee_jax._solver.domain import back_in_domain
 from gee_jax._solver.jumps import breakpoints, stops
 from gee_jax._solver.jumps.landing import Landing, after_attempt, apply_jump, land
 from gee_jax._solver.jumps.state import init_jumps
@@ -39,7 +40,7 @@ def attempt(
     landing, endings = land(
         solver, problem, run.jumps, interval, judged.piece, point, judged.accepted
     )
-    after = _commit(solver, constants, run, tried, judged, landing, endings)
+    after = _commit(solver, constants, run, judged, landing, endings)
     return after, Taken(judged.piece, landing.record)
 
 
@@ -58,7 +59,7 @@ class _Judged(NamedTuple):
     Attributes:
         accepted, verdict, error, finite, piece: As in the monitors' `Outcome`.
         step: The step as the monitors see it.
-        controller: The controller's next state.
+        controller, monitors: The controller's next state, and the monitors' for that step.
         interpolated: Whether the step's interpolant was computed.
         sizes: The largest |y| and the largest |ε| at the step's end.
     """
@@ -70,6 +71,7 @@ class _Judged(NamedTuple):
     piece: Piece
     step: Step
     controller: Any
+    monitors: States
     interpolated: Array
     sizes: Arrays
 
@@ -106,7 +108,8 @@ def _judge(solver: Solver, problem: Problem[Any], run: Run, tried: _Tried) -> _J
     )
     local_error = solver.controller.measure(solver, problem, start.point.state, trial)
     step = Step(start, jumps, interval, trial, tried.deferred, local_error)
-    error = solver.monitors.limit(problem, tried.monitors, step)
+    monitors = solver.monitors.examine(problem, tried.monitors, step)
+    error = solver.monitors.limit(problem, monitors, step)
     sizes = [once(solver.norm(parts)) for parts in trial.state]
     finite = lax.is_finite(sum(map(solver.norm, trial.reused), sizes[0] + sizes[1]))
 
@@ -122,14 +125,14 @@ def _judge(solver: Solver, problem: Problem[Any], run: Run, tried: _Tried) -> _J
         solver, problem, run.controller, start, interval, error
     )
     accepted = run.running & verdict.accept
-    return _Judged(accepted, verdict, error, finite, piece, step, state, interpolated, sizes)
+    outcome = (accepted, verdict, error, finite, piece)
+    return _Judged(*outcome, step, state, monitors, interpolated, sizes)
 
 
 def _commit(
     solver: Solver,
     problem: Problem[Any],
     run: Run,
-    tried: _Tried,
     judged: _Judged,
     landing: Landing,
     jump_endings: list[Case],
@@ -138,7 +141,7 @@ def _commit(
     before, verdict, accepted, running = run.progress, judged.verdict, judged.accepted, run.running
     outcome = Outcome(accepted, verdict, judged.error, judged.finite, judged.piece, landing)
     monitors, monitor_endings = solver.monitors.update(
-        problem, run.monitors, tried.monitors, judged.step, lax.stop_gradient(outcome)
+        problem, run.monitors, judged.monitors, judged.step, lax.stop_gradient(outcome)
     )
     max_attempts = (
         np.int32(solver.max_steps) if problem.max_attempts is None else problem.max_attempts
@@ -165,6 +168,9 @@ def _commit(
         code=lax.select(running, code, before.code),
         rejected=counted(before.rejected, running & verdict.retry),
     )
+    if solver.model.f.may_be_undefined:
+        state = back_in_domain(solver, problem, progress.point.state, running & ~judged.finite)
+        progress = progress._replace(point=progress.point._replace(state=state))
     controller = judged.controller
     if jump := landing.jump:
         controller = solver.controller.after_jump(controller, jump.any)

@@ -9,6 +9,7 @@ from gee_jax._solver.controllers.fixed import Fixed
 from gee_jax._solver.controllers.protocol import Controller
 from gee_jax._solver.core.lanes import Lanes
 from gee_jax._solver.core.model import Model
+from gee_jax._solver.monitors.amplification import Amplification
 from gee_jax._solver.monitors.event_accuracy import EventAccuracy
 from gee_jax._solver.monitors.group import MonitorGroup
 from gee_jax._solver.monitors.growth import Growth
@@ -85,11 +86,13 @@ class Plan:
             (LargeError(), adaptive),
             (Growth(), adaptive),
             (Stalling(), adaptive),
+            (Amplification(), adaptive and method.amplification),
             (Stiffness(self.hands_over), adaptive and not method.implicit),
             (Sliding(), adaptive),
             (Rounding(), adaptive),
             (HiddenErrorMonitor(self.saving.steps, self.saving.dense), self.verified),
             (LargeErrorAtFixedSteps(), fixed),
+            (Amplification(), fixed and method.amplification),
             (RoundingAtFixedSteps(), fixed),
             (StiffnessAtFixedSteps(), fixed and self.hands_over),
         ]

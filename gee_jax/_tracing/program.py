@@ -14,12 +14,16 @@ from gee_jax._arrays import Tree, zeros_like
 # The spacing of numbers near 1 inside a float32 matrix product on an accelerator. By default that
 # is bfloat16 on a TPU and TF32 on a GPU; "high" means TF32, or three passes of bfloat16.
 _PRODUCT_RESOLUTIONS = {lax.Precision.DEFAULT: 2.0**-7, lax.Precision.HIGH: 2.0**-10}
+# tanh, log and their like are left out, since models use them to round off a kink, often finely.
 _SMOOTH = frozenset(
-    """add add_any asinh atan broadcast_in_dim complex concatenate conj convert_element_type
-    conv_general_dilated copy cos cosh cumsum div dot_general erf exp expm1 fft gather imag
-    integer_pow jit log log1p logistic mul neg pad real reduce_prod reduce_sum reshape rev rsqrt
-    scatter scatter-add sin sinh slice split square squeeze stack sub tan tanh tile transpose
-    unstack""".split()  # noqa: SIM905
+    """add add_any broadcast_in_dim complex concatenate conj convert_element_type
+    conv_general_dilated copy cos cosh cumsum div dot_general exp expm1 fft gather imag integer_pow
+    jit mul neg pad real reduce_prod reduce_sum reshape rev scatter scatter-add sin sinh slice split
+    square squeeze stack sub tan tile transpose unstack""".split()  # noqa: SIM905
+)
+# These give NaN for some finite numbers. So may a function from outside JAX.
+_PARTIAL = frozenset(
+    "acos acosh asin atanh io_callback log log1p pow pure_callback rsqrt sqrt".split()  # noqa: SIM905
 )
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 # Operations that only call a program, by the parameter that holds it.
@@ -69,8 +73,13 @@ class Program:
 
     @property
     def may_kink(self) -> bool:
-        """False if it is surely smooth in t and y, wherever it is finite."""
+        """False if its operations make no kink in t or y, not even a rounded one."""
         return any(eqn.primitive.name not in _SMOOTH for eqn in self._moving)
+
+    @property
+    def may_be_undefined(self) -> bool:
+        """Whether it has an operation with a limited domain, such as a root."""
+        return any(eqn.primitive.name in _PARTIAL for eqn in self._moving)
 
     def resolution(self, on_accelerator: bool) -> float:
         """The spacing near 1 of the coarsest numbers that it chooses to round to, or 0."""

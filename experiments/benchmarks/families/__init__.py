@@ -15,18 +15,22 @@ from .jumps import (
     thermostat_gradient,
 )
 from .ordinary import (
+    coupled_oscillators,
     damped_spring,
     dying_stiff_spiral,
     filling_chain,
+    reset_clock,
     spreading_front,
     symmetric_pair,
     travelling_pulse,
     washout,
     wave_packet,
 )
-from .rough import interpolated_rate, jump, kink, rectified, saturation
+from .rough import interpolated_rate, jump, kink, rectified, rounded_kink, saturation, steep_switch
 from .seeds import (
+    activator_and_inhibitor,
     epidemic,
+    flutter_beside_a_wave,
     hopf_seed,
     leaving_an_equilibrium,
     logistic_seed,
@@ -73,6 +77,7 @@ TUNED = [
     *(fast_spiral_seed, late_stiffness, algebraic_circle, stiff_gradient),
     *(neuron, neuron_gradient, bouncing_ball, bouncing_ball_gradient),
     *(oral_doses, oral_doses_gradient, infusions, infusions_gradient),
+    *(rounded_kink, steep_switch),
 ]
 
 # No rule or constant of the solver was changed for the sake of these.
@@ -86,6 +91,8 @@ HELD_OUT = [
     stiff_threshold,
     thermostat,
     thermostat_gradient,
+    activator_and_inhibitor,
+    flutter_beside_a_wave,
 ]
 
 WITH_JUMPS = [bouncing_ball, neuron, oral_doses, infusions, thermostat]
@@ -99,4 +106,6 @@ ORDINARY = [
     washout,
     dying_stiff_spiral,
     symmetric_pair,
+    coupled_oscillators,
+    reset_clock,
 ]

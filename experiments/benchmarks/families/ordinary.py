@@ -7,6 +7,8 @@ import numpy as np
 from scipy.fft import fft, ifft
 from scipy.special import gammainc
 
+import gee_jax as gee
+
 from .family import Family, Random, columns, rotation, stacked, tenth_power
 
 _CELLS = 48
@@ -107,3 +109,38 @@ def symmetric_pair(random: Random, n: int) -> Family:
 
     exact = lambda t: stacked(*[size * np.cos(w * t), -size * np.sin(w * t)] * 2)
     return Family(f, np.hstack([size, 0 * size] * 2), (w, spring), exact, 10 * w * size)
+
+
+def coupled_oscillators(random: Random, n: int) -> Family:
+    """A plucked ring of masses and springs, whose velocities dwarf their positions."""
+    own, coupling = columns(random, n, (1, 20), (3, 30))
+    start, w = _pulses(random, n), np.sqrt(own**2 + coupling**2 * abs(_SHIFT - 1) ** 2)
+    modes = fft(start.astype(np.longdouble))[:, None]
+
+    def f(t: Any, y: Any, p: Any) -> Any:
+        x, v = jnp.split(y, 2)
+        pull = p[1] ** 2 * (jnp.roll(x, 1) - 2 * x + jnp.roll(x, -1))
+        return jnp.concatenate([v, pull - p[0] ** 2 * x])
+
+    def exact(t: np.ndarray) -> np.ndarray:
+        turn = np.exp(1j * w[:, None] * t[:, None])
+        both = [ifft(modes * x).real for x in (turn.real, -w[:, None] * turn.imag)]
+        return np.concatenate(both, axis=-1).astype(float)
+
+    amplification = 10 * start.max(axis=1) * w.max(axis=1).astype(float) ** 2
+    return Family(f, np.hstack([start, 0 * start]), (own, coupling), exact, amplification)
+
+
+def reset_clock(random: Random, n: int) -> Family:
+    """A clock that is put back to exactly zero whenever it is full, beside a decay."""
+    ticks, size = columns(random, n, (1, 12), (-2, 2))
+    full = tenth_power(size)
+    return Family(
+        lambda t, y, p: jnp.array([p[0] * p[1], -y[1]]),
+        np.tile([0.0, 1], (n, 1)),
+        (ticks, full),
+        lambda t: stacked(full * (ticks * t % 1), np.exp(-t)),
+        100 * (1 + full),
+        event=gee.Event(lambda t, y, p: y[0] - p[1], reset=lambda t, y, p: y.at[0].set(0)),
+        crossings=np.arange(1, 14) / ticks,
+    )

@@ -1,5 +1,7 @@
 """Kinks and jumps that are not listed in `stops`."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -57,3 +59,15 @@ def rectified(random: Random, n: int) -> Family:
 
     f = lambda t, y, p: p[0] * jnp.maximum(jnp.sin(p[1] * t), 0) * y
     return Family(f, np.ones((n, 1)), (height, w), exact, rough=True)
+
+
+def rounded_kink(random: Random, n: int) -> Family:
+    """`kink`, rounded off far below any step, so that f's program shows no branch."""
+    f = lambda t, y, p: p[0] * (t - p[1]) * jnp.tanh(1e15 * (t - p[1])) * y
+    return dataclasses.replace(kink(random, n), f=f)
+
+
+def steep_switch(random: Random, n: int) -> Family:
+    """`jump`, written with a tanh that is far narrower than any step."""
+    f = lambda t, y, p: (p[0] + p[1] + (p[1] - p[0]) * jnp.tanh(1e15 * (t - p[2]))) / 2 * y
+    return dataclasses.replace(jump(random, n), f=f)

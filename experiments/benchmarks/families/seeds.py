@@ -101,3 +101,39 @@ def rising_swings(random: Random, n: int) -> Family:
 
     f = lambda t, y, p: jnp.array([y[1], 2 * p[0] * y[1] - (p[0] ** 2 + p[1] ** 2) * y[0]])
     return Family(f, np.hstack([seed, 0 * seed]), (k, w), exact, 100 * w**2)
+
+
+def activator_and_inhibitor(random: Random, n: int) -> Family:
+    """Growth that a second species holds back, in units that differ by up to a million."""
+    digits, lead, unit = columns(random, n, (3, 25), (-8, 2), (-6, 6))
+    seed, k = tenth_power(-digits), np.round(np.maximum(digits * np.log(10) + lead, 1))
+    unit = 2 ** np.round(unit * np.log2(10))
+
+    def exact(t: np.ndarray) -> np.ndarray:
+        up, down = seed * np.exp(k * t), seed * np.exp(-k * t)
+        return stacked(1.5 * up - 0.5 * down, unit * (up - down) / 2)
+
+    f = lambda t, y, p: p[0] * jnp.array([2 * y[0] - 3 * y[1] / p[1], p[1] * y[0] - 2 * y[1]])
+    amplification = 10 * k * np.maximum(unit, 1)
+    return Family(f, np.hstack([seed, 0 * seed]), (k, unit), exact, amplification)
+
+
+def flutter_beside_a_wave(random: Random, n: int) -> Family:
+    """Two coupled oscillators that grow from a seed, beside a third of ordinary size."""
+    digits, lead, w, other, phase = columns(random, n, (2, 16), (-5, 1), (10, 150), (1, 80), (0, 6))
+    seed, k = tenth_power(-digits), np.round(np.maximum(digits * np.log(10) + lead, 1))
+    speed = (seed * w * np.cos(phase)).astype(np.float32).astype(float)
+
+    def f(t: Any, y: Any, p: Any) -> Any:
+        pull = p[1] ** 2 * (y[2] - y[0]) * 1.5
+        own = [2 * p[0] * v - (p[0] ** 2 + p[1] ** 2) * x for x, v in (y[:2], y[2:4])]
+        return jnp.array([y[1], own[0] + pull, y[3], own[1] - pull, -p[2] * y[5], p[2] * y[4]])
+
+    def exact(t: np.ndarray) -> np.ndarray:
+        rates = [k + 1j * w, k + 2j * w]
+        a, b = ((seed + 1j * (k * seed - speed) / r.imag) / 2 * np.exp(r * t) for r in rates)
+        da, db, turn = rates[0] * a, rates[1] * b, np.exp(1j * other * t)
+        return stacked(a + b, da + db, a - b, da - db, turn, -1j * turn).real
+
+    y0 = np.hstack([seed, speed, 0 * seed, 0 * seed, 1 + 0 * seed, 0 * seed])
+    return Family(f, y0, (k, w, other), exact, 100 * w**2)

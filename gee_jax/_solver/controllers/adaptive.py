@@ -2,10 +2,11 @@
 
 For an error estimate of order k, the step after an accepted one is
 
-    Δt·safety·error^(−I/k)·(previous error)^(P/k)
+    Δt·(error/aim)^(−I/k)·(previous error/aim)^(P/k)
 
-and the step after a rejected one is Δt·safety·error^(−1/k). See Hairer and Wanner, Solving Ordinary
-Differential Equations II, section IV.2.
+See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2. An error that drops
+at once is believed only by degrees. It may be passing through zero, or the step may be just inside
+the edge of stability, and a much longer step would then be rejected.
 """
 
 import dataclasses
@@ -34,16 +35,16 @@ from gee_jax._solver.steppers.protocol import (
     largest_local_errors,
 )
 
-# The safety factor and the gains I and P, which are DOPRI5's. The next step aims a little under the
-# tolerance, since a rejection wastes a whole step. P damps the swings at the edge of stability.
-_GAINS = 0.9, 0.85, 0.2
-# From this order on, steps are so long that the error changes much from one to the next. So they
-# aim lower and react sooner, which saves an eighth of the calls of f on DETEST.
-_HIGH_ORDER, _HIGH_ORDER_GAINS = 8, (0.75, 1.0, 0.1)
+# Steps aim at this share of the tolerance, since a rejection wastes a whole step. The gains I and P
+# are DOPRI5's; P damps the swings at the edge of stability.
+_AIM, _INTEGRAL, _PROPORTIONAL = 0.25, 0.85, 0.2
 # The model of the error holds only near the step that it was measured on.
 _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2
-# The previous error counts as at least about 1e-4, or one lucky step would hold back the next.
-_LEAST_LOG_ERROR = -13.0
+# An error is believed to lie this many times as many bits under the aim as the last one, and this
+# many more. So steps that may grow without limit reach their full pace within eight.
+_DEEPER, _FIRST_DROP = 1.5, 0.25
+# The previous error counts as at most this many bits under the aim, or it would hold back the step.
+_DEEPEST = 11.0
 # A step that was set to the shortest length may exceed it by rounding.
 _FLOOR_SLACK = 1.01
 
@@ -65,15 +66,14 @@ class _State(NamedTuple):
 
     Attributes:
         dt: The length of the next step.
-        log_error: log₂ of the error of the last accepted step.
-        may_grow: False just after a rejection.
+        excess: log₂ of the last step's error over the aim, as far as it is believed. It is 0 after
+            a rejection.
         log_step: log₂ of the length of the last accepted step, for an implicit method.
         restart: How steps resume after a jump, for a model that has jumps.
     """
 
     dt: Array
-    log_error: Array
-    may_grow: Array
+    excess: Array
     log_step: Array | None
     restart: _Restart | None
 
@@ -94,8 +94,7 @@ class Adaptive(Controller):
             dt = first_step(system, problem, point, _time_ahead(problem, point.time, next_break))
         return _State(
             dt=_bounded(problem, jnp.where(dt > 0, dt, 0), shortest_step(problem, zero)),
-            log_error=zero,
-            may_grow=jnp.array(True),
+            excess=zero,
             log_step=zero - jnp.inf if system.method.implicit else None,
             restart=_Restart(jnp.array(True), zero + jnp.inf) if system.model.has_jumps else None,
         )
@@ -131,7 +130,12 @@ class Adaptive(Controller):
         interval: Interval,
         error: Array,
     ) -> tuple[Verdict, _State]:
-        accept, log_error = error <= 1, powers.log2(error)
+        accept, restart, guessed = error <= 1, state.restart, interval.start <= 0
+        if restart is not None:
+            guessed |= restart.pending
+        believed = _DEEPER * at_most(state.excess, 0) - _FIRST_DROP
+        excess = powers.log2(error) - math.log2(_AIM)
+        excess = at_least(excess, jnp.where(guessed, -jnp.inf, believed))
         log_step, step_trend = None, None
         if state.log_step is not None:
             log_step = powers.log2(interval.size)
@@ -139,13 +143,11 @@ class Adaptive(Controller):
             step_trend = jnp.where(
                 2 * interval.size >= state.dt, log_step - state.log_step, jnp.inf
             )
-        factor = _step_factor(system.method, state, accept, log_error, step_trend)
+        factor = _step_factor(system.method, state, accept, excess, step_trend)
         dt = interval.size * factor
         dt = jnp.where(factor >= 1, at_least(dt, state.dt), dt)
 
-        restart, guessed = state.restart, interval.start <= 0
         if restart is not None:
-            guessed |= restart.pending
             resumed = restart.pending & accept & (interval.size > 0)
             restart = _Restart(restart.pending & ~resumed, jnp.where(resumed, dt, restart.dt))
 
@@ -153,8 +155,7 @@ class Adaptive(Controller):
         stuck = ~accept & (at_most(interval.size, state.dt) <= _FLOOR_SLACK * floor)
         return Verdict(accept, ~accept, interval.end >= problem.span, stuck, guessed), _State(
             dt=_bounded(problem, dt, floor),
-            log_error=jnp.where(accept, jnp.maximum(log_error, _LEAST_LOG_ERROR), state.log_error),
-            may_grow=accept,
+            excess=jnp.where(accept, at_least(excess, -_DEEPEST), 0),
             log_step=select(accept, log_step, state.log_step),
             restart=restart,
         )
@@ -224,17 +225,16 @@ def _bounded(problem: Problem[Tolerance], dt: Array, floor: Array) -> Array:
 
 
 def _step_factor(
-    method: MethodInfo, state: _State, accept: Array, log_error: Array, step_trend: Array | None
+    method: MethodInfo, state: _State, accept: Array, excess: Array, step_trend: Array | None
 ) -> Array:
     """The ratio of the next step to this one, computed in logarithms."""
-    safety, integral, proportional = _HIGH_ORDER_GAINS if method.order >= _HIGH_ORDER else _GAINS
-    order = method.error_model.order
-    smoothed = proportional * state.log_error - integral * log_error
-    log_factor = math.log2(safety) + jnp.where(accept, smoothed, -log_error) * (1 / order)
+    per_order = 1 / method.error_model.order
+    smoothed = _PROPORTIONAL * state.excess - _INTEGRAL * excess
+    log_factor = jnp.where(accept, smoothed, -excess) * per_order
     if step_trend is not None:
         # Gustafsson's prediction, for steps that must keep shrinking, as before a front. Without it
         # every other one is rejected (Hairer and Wanner, section IV.8).
-        predicted = step_trend + (state.log_error - 2 * log_error) * (1 / order)
-        log_factor = at_most(log_factor, jnp.where(accept, math.log2(safety) + predicted, jnp.inf))
-    most = jnp.where(state.may_grow, math.log2(_MOST_GROWTH), 0)
-    return powers.exp2(at_most(at_least(log_factor, math.log2(_MOST_SHRINKING)), most))
+        predicted = step_trend + (state.excess - 2 * excess) * per_order
+        log_factor = at_most(log_factor, jnp.where(accept, predicted, jnp.inf))
+    least, most = math.log2(_MOST_SHRINKING), math.log2(_MOST_GROWTH)
+    return powers.exp2(at_most(at_least(log_factor, least), most))

@@ -56,4 +56,9 @@ def first_step(
     allowed_change = powers.exp2(powers.log2(constant * size) / -order)
     change = jnp.minimum(_CAUTION * allowed_change, _MOST_CHANGE)
     dt = change / jnp.maximum(rate, jnp.sqrt(curvature))
-    return jnp.minimum(jnp.where(dt > 0, dt, euler), _MOST_SHARE * span)
+    dt = jnp.minimum(jnp.where(dt > 0, dt, euler), _MOST_SHARE * span)
+
+    # Those rates overlook an entry that moves by less than its tolerance, however fast it turns.
+    moves = [scaled(dt, lax.abs(k)) for k in slope]
+    hidden = largest([(move > 0) & (move < a) for move, a in zip(moves, allowed)], system.dtype)
+    return jnp.where(hidden > 0, jnp.minimum(dt, _MOST_SHARE**2 * span), dt)

@@ -10,7 +10,9 @@ from gee_jax._arrays import Array, Arrays, added, look_up
 
 # The status code of a trajectory that has not ended.
 RUNNING = np.int32(-1)
-# Once ε is this share of y's peak, no digit of y is left.
+# A value has no correct digit once ε is this share of it.
+NO_DIGITS = 0.1
+# ε counts as being as large as the solution from this share of y's peak.
 LARGE_ERROR_SHARE = 0.5
 
 

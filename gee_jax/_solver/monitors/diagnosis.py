@@ -28,19 +28,16 @@ class HiddenErrors(NamedTuple):
     Attributes:
         at_outputs: The errors and tolerances at the outputs.
         graze: About 1 or more if the exact solution may have other events than y has.
-        has_risen: Whether a component has risen far above its smallest value.
-        seed_is_unknown: Whether a component grew back from a value that had no correct digit.
-        seeds: For each entry of y that grew by itself, the size it grew from; otherwise infinity.
-        possible_seeds: The same for each entry that rose from near `atol`, whatever drove it.
+        lost: The largest ε of an entry that lost its digits below the tolerance, in tolerances.
+        seeds: For each entry of y that rose from near `atol`, the size that it rose from; otherwise
+            infinity. It is 0 if no digit of that size was right.
         longest_step: The length of the longest step.
     """
 
     at_outputs: OutputErrors
     graze: Array
-    has_risen: Array
-    seed_is_unknown: Array
+    lost: Array
     seeds: Arrays
-    possible_seeds: Arrays
     longest_step: Array
 
 
@@ -53,6 +50,7 @@ class Diagnosis(NamedTuple):
         held_back: About how many steps were limited by stability.
         unlocated: How many jumps in f the steps have crossed, if that was counted.
         rough: Whether a step met what may be a jump or a kink in f.
+        self_feeding: Whether some growth has fed itself.
         probe_scale: The factor on the probe's tolerance that would make its error small enough.
         hidden_errors: What `GlobalTol` needs to know besides the outputs.
     """
@@ -62,6 +60,7 @@ class Diagnosis(NamedTuple):
     held_back: ArrayLike = np.int32(0)
     unlocated: ArrayLike = np.int32(0)
     rough: ArrayLike = False
+    self_feeding: ArrayLike = False
     probe_scale: ArrayLike = 1.0
     hidden_errors: HiddenErrors | None = None
 

@@ -28,12 +28,19 @@ class MonitorGroup(NamedTuple):
     def prepare(
         self, problem: Problem[Any], states: States, point: Point, interval: Interval
     ) -> tuple[States, Trial | None]:
-        """The states for `limit` and `update`, and the trial if a monitor has taken the step."""
+        """The states before a step, and the trial if a monitor has taken the step."""
         results = [
             monitor.prepare(self.system, problem, state, point, interval)
             for monitor, state in zip(self.members, states)
         ]
         return [state for state, _ in results], next((t for _, t in results if t), None)
+
+    def examine(self, problem: Problem[Any], prepared: States, step: Step) -> States:
+        """The states for `limit` and `update`, once the step has been tried."""
+        return [
+            monitor.examine(self.system, problem, state, step)
+            for monitor, state in zip(self.members, prepared)
+        ]
 
     def limit(self, problem: Problem[Any], prepared: States, step: Step) -> Array:
         """The largest of the step's local error and all limits. A limit that is NaN is ignored."""
@@ -54,6 +61,13 @@ class MonitorGroup(NamedTuple):
             updated.append(select(counts, new, old))
             endings += own_endings
         return updated, endings
+
+    def update_in_burst(self, problem: Problem[Any], states: States, step: Step) -> States:
+        """The states after one step of a burst, which has no outcome since it is not judged."""
+        return [
+            monitor.update(self.system, problem, state, step, None)[0]  # type: ignore[arg-type]
+            for monitor, state in zip(self.members, states)
+        ]
 
     def at_output(
         self, problem: Problem[Any], states: States, time: Array, sample: Sample

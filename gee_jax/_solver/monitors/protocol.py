@@ -102,6 +102,8 @@ class Monitor:
 
     # Whether the result of `update` is also kept after a step that was rejected.
     sees_rejections = False
+    # Whether `update` can run within a burst: it reads only `step`, and never ends a run.
+    joins_bursts = False
 
     def init(self, system: SteppedSystem, problem: Problem[Any], point: Point) -> Any:
         """The monitor's state before the first step."""
@@ -121,6 +123,10 @@ class Monitor:
         trial and its derivatives in place of its own.
         """
         return state, None
+
+    def examine(self, system: SteppedSystem, problem: Problem[Any], state: Any, step: Step) -> Any:
+        """Like `prepare`, for work that needs the step's results."""
+        return state
 
     def limit(
         self, system: SteppedSystem, problem: Problem[Any], state: Any, step: Step
@@ -149,9 +155,10 @@ class Monitor:
         return diagnosis
 
     @property
-    def watches_steps(self) -> bool:
-        """Whether the monitor must see every step, and not only the end of the run."""
-        return type(self).limit is not Monitor.limit or type(self).update is not Monitor.update
+    def allows_bursts(self) -> bool:
+        """Whether equal steps may be taken without the bookkeeping of attempts; see `burst.py`."""
+        updates = type(self).update is not Monitor.update
+        return type(self).limit is Monitor.limit and (self.joins_bursts or not updates)
 
 
 class OutputMonitor(Monitor):

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array
+from gee_jax._arrays import Array, at_most
 from gee_jax._solver.core.problem import Problem
-from gee_jax._solver.core.state import Sample
+from gee_jax._solver.core.state import NO_DIGITS, Sample
 from gee_jax._solver.core.tolerance import WeightedNorm
 from gee_jax._solver.monitors.protocol import BAD_MISS, Monitor, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
@@ -23,7 +23,16 @@ _STABLE_CHANGE = 1.5
 
 def instability(system: SteppedSystem, norm: WeightedNorm, before: Sample, trial: Trial) -> Array:
     """A limit that is above 1 if ε changes by more than it would in a stable step."""
-    change = norm(trial.change.errors) / (1 + _STABLE_CHANGE * norm(before.errors))
+    stable = _STABLE_CHANGE * norm(before.errors)
+    if trial.mean_error is not None:
+        # Some methods keep the sign of ε past the edge of stability, so it changes little there.
+        # But its change over its mean is Δt·|λ|, which shows that the edge has been passed.
+        stable = at_most(stable, system.method.stability_interval * norm(trial.mean_error))
+    free: Array | int = 1
+    if system.model.events and system.model.events.steady.any():
+        # An ε that hovers at the tolerance would keep y from ever coming to rest.
+        free = jnp.clip(NO_DIGITS * norm(trial.change.ys), system.epsilon**0.5, 1)
+    change = norm(trial.change.errors) / (free + stable)
     return jnp.minimum(change**system.method.order, BAD_MISS)
 
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, Case, added, at_least, norm, scaled, select
+from gee_jax._arrays import Array, Arrays, Case, added, at_least, largest, norm, scaled, select
 from gee_jax._solver.core.problem import Problem
-from gee_jax._solver.core.state import Point
+from gee_jax._solver.core.state import NO_DIGITS, Point
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.monitors.diagnosis import Diagnosis
 from gee_jax._solver.monitors.large_error import had_large_error
@@ -140,15 +140,15 @@ class Stiffness(Monitor):
             # The power method misses the size of a complex pair, and the steps miss the sign of λ.
             stiff |= (state.score == _FULL_SCORE) & decays
             held_back = state.held_back
-        evals = suspect.astype(jnp.int32) * (_POWER_ITERATIONS + 1)
+        evals = suspect.astype(jnp.int32) * (2 * _POWER_ITERATIONS)
         diagnosis = diagnosis._replace(held_back=held_back).with_evals(evals)
         return diagnosis.with_status((suspect & stiff, Code.STIFF))
 
     def _may_have_failed_from_stiffness(self, problem: Problem[Tolerance], run: EndedRun) -> Array:
-        # At the edge of stability y itself may blow up, while y + ε stays on course.
         after_many_steps = run.progress.steps > _MANY_STEPS
         suspect = jnp.where(_blew_up(problem, run), after_many_steps, run.has_code(Code.MAX_STEPS))
-        return suspect | (self.hands_over & run.has_code(Code.STEP_UNDERFLOW, Code.NOT_FINITE))
+        broke_down = run.has_code(Code.STEP_UNDERFLOW, Code.NOT_FINITE)
+        return suspect | (broke_down & (self.hands_over | _ran_away(problem, run)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,9 +172,10 @@ def _after_test(
 ) -> _State:
     """Look for the symptoms in one step, which stands for `period` attempts."""
     trial, weighted = step.trial, step.local_error.norm
-    assert weighted and step.deferred and step.deferred.stage_states
+    assert weighted and step.deferred and step.deferred.stage_states and trial.mean_error
     # These are the norms of v and of Δt·J·v, for a vector v in which fast modes dominate.
-    vector = weighted(lax.stop_gradient(step.deferred.stage_states(_ERROR_WEIGHT)))
+    of_error = [_ERROR_WEIGHT * x for x in trial.mean_error]
+    vector = weighted(added(lax.stop_gradient(step.deferred.stage_states()), of_error))
     image = at_least(weighted(trial.local_error), _ERROR_WEIGHT * weighted(trial.change.errors))
     at_edge = system.method.stability_interval * vector
     first, second = weighted(trial.change.ys), step.interval.size * weighted(trial.slope_change)
@@ -201,6 +202,13 @@ def _blew_up(problem: Problem[Tolerance], run: EndedRun) -> Array:
     return had_large_error(problem, run.progress) & ~run.finished
 
 
+def _ran_away(problem: Problem[Tolerance], run: EndedRun) -> Array:
+    """Whether an entry of y has blown up while y + ε stayed on course."""
+    state, dtype = run.progress.point.state, run.progress.peak.dtype
+    excess = [NO_DIGITS * abs(y) - abs(x) for y, x in zip(state.ys, state.companion)]
+    return (largest(excess, dtype) > largest(problem.control.atol, dtype)) & ~run.finished
+
+
 def _power_method(
     system: SteppedSystem, problem: Problem[Tolerance], run: EndedRun
 ) -> tuple[Array, Array]:
@@ -211,18 +219,19 @@ def _power_method(
     end = run.progress
     # A blow-up has shrunk the last steps, so the mean step stands in for them.
     mean_step = end.point.time / end.steps.astype(system.dtype)
-    dt = jnp.where(_blew_up(problem, run), mean_step, run.next_step)
+    dt = jnp.where(_blew_up(problem, run) | _ran_away(problem, run), mean_step, run.next_step)
     y, t = end.point.state.companion, problem.time_in_span(end.point.time)
     size = jnp.maximum(norm(y, system.dtype), _LEAST_SIZE * (end.peak - end.peak_error))
-    offset, slope = system.epsilon**0.5 * size, system.slope(problem, t, y)
+    # The offset may dwarf a small entry. Central differences are still exact for mass action.
+    offsets = system.epsilon**0.5 * size * np.array([1, -1], system.dtype)
 
     def dot(left: Arrays, right: Arrays) -> Array:
         return jnp.asarray(sum((a.conj() * b).real.sum() for a, b in zip(left, right)), t.dtype)
 
     def power_step(i: Array, carry: tuple[Arrays, Array, Array]) -> tuple[Arrays, Array, Array]:
         v = [scaled(1 / norm(carry[0], system.dtype), x) for x in carry[0]]
-        moved = system.slope(problem, t, added(y, [scaled(offset, x) for x in v]))
-        image = [scaled(1 / offset, a - b) for a, b in zip(moved, slope)]
+        up, down = (system.slope(problem, t, added(y, [scaled(h, x) for x in v])) for h in offsets)
+        image = [scaled(0.5 / offsets[0], a - b) for a, b in zip(up, down)]
         rate = problem.direction * dot(v, image) / dot(v, v)
         return image, rate, (rate < 0) | (carry[2] & (i > _POWER_ITERATIONS // 2))
 

@@ -42,6 +42,8 @@ _MOST_DISAGREEMENT = 30.0
 # A step across a kink errs by a few times its local tolerance, and ε misses that. This many are
 # set aside if a step showed a sign of a kink, and if none did. Both were fitted to random kinks.
 _SEEN_KINK, _UNSEEN_KINK = 5.0, 2.0
+# If f can have no kink, only this many are set aside, for steps too long for ε to be sharp.
+_NO_KINK = 0.05
 
 
 class Evidence(NamedTuple):
@@ -57,8 +59,9 @@ class Evidence(NamedTuple):
         rough: Whether any pass has met what may be a jump or a kink in f.
         step_tolerance: How much looser the steps near an output are held than the output itself.
         graze: The largest ratio of an event function's error to its clearance from zero.
-        has_risen: Whether a component has risen far above its smallest value.
-        seed_is_unknown: Whether a component grew back from a value that had no correct digit.
+        self_feeding: Whether some growth has fed itself.
+        lost: The largest ε of a component that lost its digits below the tolerance.
+        seed_is_unknown: Whether such a component has grown far above the tolerance.
     """
 
     error: Array
@@ -74,7 +77,8 @@ class Evidence(NamedTuple):
     rough: Array
     step_tolerance: Array
     graze: Array
-    has_risen: Array
+    self_feeding: Array
+    lost: Array
     seed_is_unknown: Array
 
     @property
@@ -95,15 +99,16 @@ class Budget(NamedTuple):
 def is_accepted(evidence: Evidence, parts: Budget) -> Array:
     """Whether the pass holds the tolerance. A first pass never does."""
     fits = parts.estimate + parts.companion + parts.rounding + parts.kinks <= 1
-    return fits & ~evidence.grazes & ~evidence.seed_is_unknown
+    return fits & ~evidence.grazes & (evidence.lost <= 1)
 
 
-def budget(evidence: Evidence, method: MethodInfo) -> Budget:
+def budget(evidence: Evidence, method: MethodInfo, may_kink: bool) -> Budget:
     """Bound each part of the error."""
     # Each step's rounding is amplified as its local error was, but adds up as a random walk.
     earlier, now = evidence.last_error / evidence.last_scale, evidence.error / evidence.scale
     amplification = jnp.minimum(earlier, _MOST_DISAGREEMENT * now) / jnp.sqrt(evidence.steps)
-    reserve = jnp.where(evidence.rough, _SEEN_KINK, _UNSEEN_KINK) * evidence.step_tolerance
+    unseen = _UNSEEN_KINK if may_kink else _NO_KINK
+    reserve = jnp.where(evidence.rough, _SEEN_KINK, unseen) * evidence.step_tolerance
     return Budget(
         estimate=ERROR_MARGIN * evidence.error,
         companion=_companion_error(evidence, method),
@@ -124,9 +129,4 @@ def _companion_error(evidence: Evidence, method: MethodInfo) -> Array:
     factor = (evidence.steps / evidence.last_steps) ** method.order
     unrefined = 1 / jnp.maximum(factor - 1, 1 / _MOST_REMAINDER)
     remainder = jnp.where(confirmed, shrunk, _UNCONFIRMED_REMAINDER)
-    plain = evidence.discrepancy * jnp.maximum(remainder, unrefined)
-    # The tolerance does not set the steps of a seed. So its errors shrink little from one pass to
-    # the next, and two passes may agree by chance. A third must bear them out.
-    earlier = evidence.last_discrepancy * (evidence.scale / evidence.last_scale)
-    seeded = jnp.maximum(_UNCONFIRMED_REMAINDER * evidence.discrepancy, earlier)
-    return jnp.where(evidence.has_risen, jnp.maximum(plain, seeded), plain)
+    return evidence.discrepancy * jnp.maximum(remainder, unrefined)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, at_least, norm, scaled
+from gee_jax._arrays import Array, Arrays, at_least, norm, scaled, select
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.tolerance import TIGHTEST_RTOL, Tolerance
 from gee_jax._solver.monitors.diagnosis import HiddenErrors
@@ -17,7 +17,7 @@ from gee_jax._status import succeeded
 
 # The first pass is only compared with, so it is this much looser than the goal, and cheap. It is
 # not looser than this rtol, beyond which ε means little, unless that takes this much tightening.
-_PILOT_SCALE, _LOOSEST_RTOL, _TIGHTEST_PILOT = 30.0, 1e-3, 0.1
+_PILOT_SCALE, _LOOSEST_RTOL, _TIGHTEST_PILOT = 100.0, 1e-3, 0.1
 # Each further pass aims at this share of the room that rounding leaves, or of at least this room.
 # Missing costs a whole pass, while aiming at half the error costs an eighth more steps.
 _AIM, _LEAST_ROOM = 0.4, 0.2
@@ -31,8 +31,6 @@ _BLIND_TIGHTENING, _AFTER_FAILURE = 0.1, 3e-3
 _REFINEMENT = 0.8
 # An atol that falls by less than this factor is not worth a pass of its own.
 _MUCH_LOWER = 0.01
-# An error of this many local tolerances may well come from a seed.
-_AMPLIFIED = 300.0
 
 
 class Settings(NamedTuple):
@@ -66,7 +64,9 @@ def next_settings(
 ) -> tuple[Settings, Array]:
     """The settings after a pass, and whether they lower the atol of some entry by much."""
     finished, old = succeeded(report.code), solver.split(last.pass_atol)
-    new = _next_atols(solver, problem, old, hidden, _is_amplified(solver, report, evidence))
+    relative = problem.control.relative(solver.dtype)
+    below_seeds = [jnp.minimum(atol, scaled(relative, x)) for atol, x in zip(old, hidden.seeds)]
+    new = select(_is_amplified(report, hidden, evidence), below_seeds, old)
     lowered = reduce(jnp.logical_or, ((a < _MUCH_LOWER * b).any() for a, b in zip(new, old)))
     # Lowering an atol is a tightening of its own, whose effect ε has yet to show.
     scale = jnp.where(lowered, LEAST_TIGHTENING * last.scale, next_scale(evidence, parts, finished))
@@ -85,6 +85,7 @@ def next_scale(evidence: Evidence, parts: Budget, finished: Array) -> Array:
     rounding = jnp.where(jnp.isnan(parts.rounding), 0, parts.rounding)
     aim = _AIM * jnp.maximum(1 - rounding, _LEAST_ROOM)
     error = at_least(evidence.error + _KINK_WEIGHT * parts.kinks, GRAZE_MARGIN * evidence.graze)
+    error = at_least(error, evidence.lost)
     factor = jnp.clip(aim / error, _MOST_TIGHTENING, LEAST_TIGHTENING)
     factor = jnp.where(jnp.isnan(factor), _BLIND_TIGHTENING, factor)
     factor = jnp.where(finished & ~evidence.seed_is_unknown, factor, _AFTER_FAILURE)
@@ -92,24 +93,11 @@ def next_scale(evidence: Evidence, parts: Budget, finished: Array) -> Array:
     return jnp.maximum(evidence.scale * factor, floor)
 
 
-def _is_amplified(solver: Solver, report: Report, evidence: Evidence) -> Array:
-    """Whether the error is far above the local tolerance, or has hardly fallen with it."""
+def _is_amplified(report: Report, hidden: HiddenErrors, evidence: Evidence) -> Array:
+    """Whether the error is more than all local errors together, or has hardly fallen with them."""
     expected = evidence.last_error * jnp.sqrt(evidence.scale / evidence.last_scale)
     stalled = ~(evidence.error < jnp.maximum(expected, 1)) & (report.passes > 1)
-    local = evidence.step_tolerance if solver.plan.saving.dense else 1
-    return stalled | ~(evidence.error < _AMPLIFIED * evidence.scale * local)
-
-
-def _next_atols(
-    solver: Solver,
-    problem: Problem[Tolerance],
-    atols: Arrays,
-    hidden: HiddenErrors,
-    amplified: Array,
-) -> Arrays:
-    """Put each entry's atol below its seed. If errors were amplified, every rise counts as one."""
-    relative = problem.control.relative(solver.dtype)
-    return [
-        jnp.minimum(atol, scaled(relative, jnp.where(amplified, jnp.minimum(sure, possible), sure)))
-        for atol, sure, possible in zip(atols, hidden.seeds, hidden.possible_seeds)
-    ]
+    gathered = evidence.steps * evidence.scale * hidden.at_outputs.step_tolerance
+    # Errors scatter, so without a known cause they count only once a third pass has missed.
+    credible = evidence.self_feeding | (report.passes > 2)
+    return (credible & (stalled | ~(evidence.error < gathered))) | evidence.seed_is_unknown

@@ -45,6 +45,7 @@ class History(NamedTuple):
         outputs: The outputs of the last pass.
         error, discrepancy, scale: These fields of its `Evidence`.
         large_errors: How many passes ended with ε as large as y.
+        amplified: Whether the method itself amplified the error of any pass.
         rough: Whether any pass met what may be a jump or a kink in f.
         settings: The settings of the next pass.
     """
@@ -54,6 +55,7 @@ class History(NamedTuple):
     discrepancy: Array
     scale: Array
     large_errors: Array
+    amplified: Array
     rough: Array
     settings: Settings
 
@@ -63,8 +65,8 @@ class Verified:
 
     def first(self, solver: Solver, problem: Problem[Tolerance]) -> Review[History]:
         outputs, nan = blank(output_shapes(solver.plan)), jnp.full((), jnp.nan, solver.dtype)
-        settings = first_settings(solver, problem)
-        history = History(outputs, nan, nan, nan, jnp.int32(0), jnp.array(False), settings)
+        settings, no = first_settings(solver, problem), jnp.array(False)
+        history = History(outputs, nan, nan, nan, jnp.int32(0), no, no, settings)
         return Review(outputs, jnp.array(True), history)
 
     def adjust(self, problem: Problem[Tolerance], history: History) -> Problem[Tolerance]:
@@ -85,15 +87,16 @@ class Verified:
         )
         assert diagnosis.hidden_errors is not None
         evidence = _evidence(solver, problem, past, end, new, diagnosis)
-        parts = budget(evidence, solver.method)
+        parts = budget(evidence, solver.method, solver.model.f.may_kink)
         settings, lowered = next_settings(
             solver, problem, past.settings, report, diagnosis.hidden_errors, evidence, parts
         )
         large_errors = counted(past.large_errors, report.code == int(Code.LARGE_ERROR))
-        past = past._replace(large_errors=large_errors)
+        amplified = past.amplified | (report.code == int(Code.UNSTABLE_METHOD))
+        past = past._replace(large_errors=large_errors, amplified=amplified)
         code, again = _status_and_retry(solver, problem, past, new, evidence, parts, lowered)
         measured = evidence.error, evidence.discrepancy, evidence.scale
-        history = History(new, *measured, large_errors, evidence.rough, settings)
+        history = History(new, *measured, large_errors, amplified, evidence.rough, settings)
         return Review(outputs._replace(report=report._replace(code=code)), again, history)
 
 
@@ -138,8 +141,9 @@ def _evidence(
         if dense or solver.model.f.may_kink
         else one,
         graze=hidden.graze,
-        has_risen=hidden.has_risen,
-        seed_is_unknown=hidden.seed_is_unknown,
+        self_feeding=jnp.asarray(diagnosis.self_feeding),
+        lost=hidden.lost,
+        seed_is_unknown=reduce(jnp.logical_or, ((seed == 0).any() for seed in hidden.seeds)),
     )
 
 
@@ -155,7 +159,11 @@ def _status_and_retry(
     """The status if this pass is the last, and whether another pass could do better."""
     report, error = outputs.report, evidence.error
     refused = succeeded(report.code) & ~is_accepted(evidence, parts)
-    large, at_floor = report.code == int(Code.LARGE_ERROR), _is_at_floor(report, evidence, parts)
+    large = (report.code == int(Code.LARGE_ERROR)) | (report.code == int(Code.UNSTABLE_METHOD))
+    at_floor, out_of_steps = (
+        _is_at_floor(report, evidence, parts),
+        report.code == int(Code.MAX_STEPS),
+    )
     off_course = _may_be_off_course(solver, past.outputs, outputs)
     on_noise = _failed_on_noise(past.outputs.report, report, evidence)
     change = abs(error - evidence.last_error) + evidence.discrepancy
@@ -170,7 +178,8 @@ def _status_and_retry(
         (refused & evidence.seed_is_unknown, Code.SMALL_SEED),
         (atol_ran_out & (large | off_course), Code.SMALL_SEED),
         (refused & evidence.grazes, Code.GRAZE),
-        ((report.code == int(Code.MAX_STEPS)) & (past.large_errors >= 2), Code.CHAOS),
+        (past.amplified & (out_of_steps | large | (refused & unstable)), Code.UNSTABLE_METHOD),
+        (out_of_steps & (past.large_errors >= 2), Code.CHAOS),
         (refused & from_error0, Code.CARRIED_ERROR),
         (large | (refused & unstable), Code.CHAOS),
         (refused & at_floor, Code.ROUNDING_FLOOR),

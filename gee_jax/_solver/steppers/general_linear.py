@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
+from gee_jax._analysis.oscillation import amplification
 from gee_jax._arrays import Arrays, added, scaled
 from gee_jax._methods.schedule import Schedule, schedule
 from gee_jax._methods.tableau import Tableau
@@ -77,6 +78,7 @@ class GeneralLinear:
         change = self._change(system, slopes, dt)
 
         embedded, second = self.signal == "embedded", self._second_stage
+        stage_sum = partial(self._stage_sum, state, slopes, dt)
         trial = Trial(
             local_error=slopes.sum(np.asarray(method.embedded), interval.size)
             if embedded
@@ -86,10 +88,11 @@ class GeneralLinear:
             slope=slopes.first,
             slope_change=[weighted(1 / method.c[second], x) for x in slopes.differences[second]],
             reused=[k[stage] for _, stage in self._schedule.reused],
+            mean_error=stage_sum(method.B[1]) if embedded else None,
         )
         return trial, Deferred(
             partial(self._coefficients, system, problem, state, slopes),
-            partial(self._stage_states, state, slopes, dt) if embedded else None,
+            partial(stage_sum, method.embedded) if embedded else None,
         )
 
     def start(
@@ -134,10 +137,9 @@ class GeneralLinear:
             slopes.add(i, system.slope(problem, t, stage))
         return [slopes.sum(row, dt) for row in interpolant.weights]
 
-    def _stage_states(self, state: Sample, slopes: Slopes, dt: Any, share: float) -> Arrays:
-        """Σ wᵢ·Yᵢ, where w is the embedded weights plus a share of ε's weights."""
+    def _stage_sum(self, state: Sample, slopes: Slopes, dt: Any, weights: Any) -> Arrays:
+        """Σ weights[i]·Yᵢ, for weights that sum to 0."""
         method = self.method
-        weights = method.embedded + share * method.B[1]
         from_error = [weighted(weights @ method.U[:, 1], error) for error in state.errors]
         return added(slopes.sum(weights @ method.A, dt), from_error)
 
@@ -160,6 +162,7 @@ class GeneralLinear:
     def info(self) -> MethodInfo:
         method, embedded = self.method, self.signal == "embedded"
         extra_stages, weights = method.interpolant if self.interpolates else ((), ())
+        polynomial = stability_polynomial(method.A, method.U, method.B)
         return MethodInfo(
             method.name,
             method.order,
@@ -167,10 +170,10 @@ class GeneralLinear:
             _error_model(method, embedded),
             embedded,
             companion_leads=self.decoupled and not _has_blind_spot(method),
-            stability_interval=stability_interval(
-                stability_polynomial(method.A, method.U, method.B), -1
-            ),
+            stability_interval=stability_interval(polynomial, -1),
             coefficient_count=len(weights),
+            amplification=amplification(polynomial),
+            slope_offset=float(method.U[self._schedule.stages[0], 1]),
         )
 
 

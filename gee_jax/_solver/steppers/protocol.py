@@ -50,6 +50,9 @@ class MethodInfo(NamedTuple):
         stability_interval: The largest Δt·|λ| at which steps are stable, for real λ < 0.
         coefficient_count: The number of coefficients in a piece.
         structure: The zeros of an implicit method's matrix; None for an explicit method.
+        amplification: If the method amplifies errors in an undamped oscillation, pairs of two
+            shares of such an error: how much it changes in a step, and how much it then grows.
+        slope_offset: An explicit step's first slope is f at y plus this multiple of ε.
     """
 
     name: str
@@ -61,6 +64,8 @@ class MethodInfo(NamedTuple):
     stability_interval: float
     coefficient_count: int
     structure: Structure | None = None
+    amplification: tuple[tuple[float, float], ...] = ()
+    slope_offset: float = 0.0
 
     @property
     def implicit(self) -> bool:
@@ -87,12 +92,12 @@ class Deferred(NamedTuple):
 
     Attributes:
         coefficients: Returns the coefficients of the step's piece. It may call f.
-        stage_states: Given w, returns the v for which Δt·J·v = local_error + w·(change of ε) if f
-            is linear with Jacobian J. Only an explicit method with an embedded formula has it.
+        stage_states: Returns the v for which Δt·J·v is the local error, if f is linear with
+            Jacobian J. Only an explicit method with an embedded formula has it.
     """
 
     coefficients: Callable[[Interval], list[Arrays]]
-    stage_states: Callable[[float], Arrays] | None = None
+    stage_states: Callable[[], Arrays] | None = None
 
 
 class Trial(NamedTuple):
@@ -105,6 +110,7 @@ class Trial(NamedTuple):
         slope_change: Δt times the rate at which that slope changes there.
         reused: The slopes that the next step takes over.
         local_error: The estimate of the local error, by which adaptive steps are chosen.
+        mean_error: For an explicit step, the v for which ε changes by Δt·J·v if f is linear.
         half_steps: Further estimates, if the stepper also took the step in halves.
     """
 
@@ -114,6 +120,7 @@ class Trial(NamedTuple):
     slope_change: Arrays
     reused: list[Arrays]
     local_error: Arrays
+    mean_error: Arrays | None = None
     half_steps: HalfSteps | None = None
 
 

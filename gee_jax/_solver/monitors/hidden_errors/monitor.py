@@ -1,17 +1,16 @@
 """Follows noise, seeds and grazes along a run, and compares them with the tolerance at outputs."""
 
 import dataclasses
-from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gee_jax._arrays import Array, Arrays, Case, at_least, scaled, zeros_like
+from gee_jax._arrays import Array, Arrays, Case, at_least, zeros_like
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Piece, Point, Sample
-from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, atols_of, in_tolerances
+from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, in_tolerances
 from gee_jax._solver.jumps.ending import ordering_doubt
 from gee_jax._solver.monitors.diagnosis import Diagnosis, HiddenErrors, OutputErrors
 from gee_jax._solver.monitors.hidden_errors import seeds
@@ -36,6 +35,7 @@ class _State(NamedTuple):
     histories: list[seeds.GrowthHistory]
     at_outputs: OutputErrors
     graze: Array
+    lost: Array
     longest_step: Array
 
     def with_output(self, *errors: Array) -> "_State":
@@ -57,9 +57,8 @@ class HiddenErrorMonitor(OutputMonitor):
     def init(self, system: SteppedSystem, problem: Problem[Tolerance], point: Point) -> _State:
         y, zero = point.state.ys, jnp.zeros((), system.dtype)
         histories = list(map(seeds.initial_history, y))
-        return _State(
-            initial_noise(system, y), histories, OutputErrors(zero, zero, zero), zero, zero
-        )
+        at_outputs = OutputErrors(zero, zero, zero)
+        return _State(initial_noise(system, y), histories, at_outputs, zero, zero, zero)
 
     def update(
         self,
@@ -70,11 +69,16 @@ class HiddenErrorMonitor(OutputMonitor):
         outcome: Outcome,
     ) -> tuple[_State, list[Case]]:
         piece, noise = outcome.piece, noise_after(system, problem, state.noise, step)
-        allowed = allowed_errors(system, problem.control, [abs(y) for y in step.before.ys])
-        parts = zip(state.histories, *step.before, step.trial.slope, allowed, noise.amplitudes)
+        sizes = [at_least(abs(a), abs(b)) for a, b in zip(step.before.ys, piece.after.ys)]
+        errors = list(map(abs, piece.after.errors))
+        allowed = allowed_errors(system, problem.control, sizes)
+        histories = list(map(seeds.history_after, state.histories, sizes, errors, allowed))
+        lost = [jnp.where(each.is_lost, error, 0) for each, error in zip(histories, errors)]
+        given = allowed_errors(system, problem.control.as_given(), sizes)
         state = state._replace(
             noise=noise,
-            histories=[seeds.history_after(problem, step.interval, *part) for part in parts],
+            histories=histories,
+            lost=at_least(state.lost, in_tolerances(system, lost, given)),
             longest_step=at_least(state.longest_step, step.interval.size),
         )
         if self.dense:
@@ -118,20 +122,13 @@ class HiddenErrorMonitor(OutputMonitor):
         run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        end, tolerance, histories = run.progress, problem.control, state.histories
+        end = run.progress
         state = self.at_output(system, problem, state, end.point.time, end.point.state)
-        atols = [scaled(tolerance.scale, atol) for atol in atols_of(system, tolerance)]
         found = HiddenErrors(
             at_outputs=state.at_outputs,
             graze=at_least(state.graze, ordering_doubt(system, problem, end, run.jumps)),
-            has_risen=reduce(
-                jnp.logical_or, map(seeds.has_risen, histories, system.split(problem.y0))
-            ),
-            seed_is_unknown=reduce(jnp.logical_or, map(seeds.seed_is_unknown, histories)),
-            seeds=list(map(seeds.seeds, histories)),
-            possible_seeds=list(
-                map(seeds.possible_seeds, histories, state.noise.amplitudes, atols)
-            ),
+            lost=state.lost,
+            seeds=[history.seed for history in state.histories],
             longest_step=state.longest_step,
         )
         return diagnosis._replace(hidden_errors=found)
