@@ -16,7 +16,7 @@ import gee_jax as gee
 from gee_jax.problems import Problem
 from gee_jax.search._trials import calls_at
 
-METHODS = ("gee6", "gee8", "gee5osc")
+METHODS = ("gee6s", "gee8", "gee5osc")
 GOAL, SWEEP_GOAL = 1e-9, 1e-10
 TOLERANCES = np.geomspace(1e-12, 1e-4, 41)
 # A few around 1e-8 and 1e-10, since one run's error may vanish by chance.

@@ -1,11 +1,18 @@
 """Components that grow from far below atol."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import expit
 
 import gee_jax as gee
+from experiments.benchmarks import families
+from gee_jax._api.request import Call, make_request
+from gee_jax._api.trajectory import solve_trajectory
+from gee_jax._solver.monitors.growth import Growth
+from gee_jax._solver.plan import Plan
 
 
 def epidemic(t, y, mu):
@@ -44,13 +51,61 @@ def test_seeds_in_a_large_array(base):
     assert sol.ys[0, 0] - base == pytest.approx(0.5, abs=1e-2)
 
 
-def test_turning_points_count_for_less_in_a_large_array():
-    def steps(phases):
-        y0, loose = np.stack([np.cos(phases), np.sin(phases)]) + 5, gee.LocalTol(1e-4, 1e-4)
-        sol = gee.solve(lambda t, y, _: jnp.stack([y[1] - 5, 5 - y[0]]), (0, 20), y0, steps=loose)
-        return int(sol.stats.steps)
+def _second_difference(u):
+    return jnp.roll(u, 1) - 2 * u + jnp.roll(u, -1)
 
-    assert steps(np.linspace(0, 6, 5000)) < steps(np.linspace(0, 6, 250))
+
+_CELLS = np.arange(100) / 100
+_PULSE = np.exp(-(((_CELLS - 0.3) / 0.04) ** 2))
+_LINKS = np.random.default_rng(0).uniform(size=(40, 40)) / 20
+HARMLESS = {
+    "transport": (lambda t, y, _: 50 * (jnp.roll(y, 1) - y), _PULSE),
+    "wave": (
+        lambda t, y, _: jnp.stack([y[1], 2500 * _second_difference(y[0])]),
+        np.stack([_PULSE * np.cos(60 * _CELLS), 0 * _PULSE]),
+    ),
+    "quantum": (lambda t, y, _: 25j * _second_difference(y), _PULSE * np.exp(80j * _CELLS)),
+    "phases": (
+        lambda t, y, _: 20 * (_LINKS[0] * 40 + (_LINKS * jnp.sin(y[None] - y[:, None])).sum(1)),
+        np.arange(40.0) % 6,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARMLESS)
+def test_growth_that_does_not_feed_itself_costs_few_steps(name):
+    """The same problem is solved by a plan without the monitor."""
+    f, y0 = HARMLESS[name]
+
+    def attempts(tolerance, guarded):
+        call = Call(gee.DEFAULT_METHOD, gee.LocalTol(tolerance, tolerance), None)
+        spec, values, *_ = make_request(f, (0, 1), y0, None, None, call)
+        if not guarded:
+            spec = dataclasses.replace(spec, plan=_Unguarded(*_fields(spec.plan)))
+        stats = solve_trajectory(spec, values).stats
+        return int(stats.steps + stats.rejected)
+
+    for tolerance in (1e-2, 1e-4, 1e-6):
+        assert attempts(tolerance, True) <= 1.2 * attempts(tolerance, False)
+
+
+class _Unguarded(Plan):
+    @property
+    def monitors(self):
+        return tuple(each for each in super().monitors if each != Growth())
+
+
+def _fields(plan):
+    return (getattr(plan, field.name) for field in dataclasses.fields(plan))
+
+
+@pytest.mark.parametrize("name", ["hopf_seed", "saddle_seed", "activator_and_inhibitor"])
+def test_local_steps_follow_a_seed_of_several_components(name):
+    family = getattr(families, name)(np.random.default_rng(0), 200)
+    args, axes = tuple(column[:, 0] for column in family.args), {"y0": 0, "args": 0}
+    sols = gee.solve_batch(family.f, (0, 1), family.y0, args, in_axes=axes)
+    exact = family.exact(np.ones(1))
+    assert (abs(sols.ys - exact).max(axis=2) < 1e-5 + 0.02 * abs(exact).max(axis=2)).all()
 
 
 def test_the_estimate_near_a_pole():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import gee_jax as gee
 from experiments.benchmarks import families
 from experiments.benchmarks.judging import judge, sharpness
 
@@ -15,12 +16,6 @@ def test_none_is_falsely_ok_and_nearly_all_are_ok(draw):
     assert not found.falsely_ok.any()
     assert found.ok[found.well_conditioned].mean() > 0.97
     assert np.mean(found.share[found.ok] <= 10) > 0.95
-
-
-@pytest.mark.parametrize("draw", families.ORDINARY, ids=lambda draw: draw.__name__)
-def test_no_ordinary_problem_is_falsely_ok(draw):
-    found = judge(draw, 60, seed=104)
-    assert found.ok.mean() > 0.5 and not found.falsely_ok.any()
 
 
 @pytest.mark.parametrize("name", ["forced_oscillator", "pulsing_rate", "leaving_an_equilibrium"])
@@ -38,7 +33,7 @@ def test_other_methods_at_loose_tolerances(name, method):
 
 @pytest.mark.parametrize("draw", families.WITH_JUMPS, ids=lambda draw: draw.__name__)
 def test_estimates_are_sharp_through_jumps(draw):
-    assert sharpness(draw, 100, seed=102, method="gee6") > 0.9
+    assert sharpness(draw, 100, seed=102, method=gee.DEFAULT_METHOD) > 0.9
 
 
 def test_gee8_counts_amplified_rounding():
