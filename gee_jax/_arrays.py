@@ -55,6 +55,14 @@ def at_most(value: Array, ceiling: ArrayLike) -> Array:
     return jnp.where(value > ceiling, ceiling, value)
 
 
+def direction_of(array: Array) -> Array:
+    """Each entry over its size, or 0. The kernel has no `sign` of complex numbers."""
+    if not jnp.iscomplexobj(array):
+        return lax.sign(array)
+    size = at_least(lax.abs(array), jnp.finfo(array.dtype).tiny)
+    return lax.complex(array.real / size, array.imag / size)
+
+
 def largest(arrays: Iterable[Array], dtype: DTypeLike) -> Array:
     """The largest entry of any array; NaN if there is one."""
     maxima = (lax.reduce_max(a, range(a.ndim)) if a.ndim else a for a in arrays if a.size)

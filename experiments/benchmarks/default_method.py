@@ -12,6 +12,7 @@ from gee_jax.search._cases import as_given, varied
 from gee_jax.search._trials import run_method
 
 GOALS, CASES = (1e-4, 1e-6, 1e-8), 8
+METHODS = gee.get_method(gee.DEFAULT_METHOD), gee.get_method("gee6")
 
 
 def _double_pendulum(t: Any, y: Any) -> Any:
@@ -58,9 +59,7 @@ def row(goal: float) -> list[str]:
     random, ratios, sharp = np.random.default_rng(0), [], []
     for problem in PROBLEMS:
         cases = [varied(as_given(problem, goal), CASES, 0.05, goal, random)]
-        new, old = (
-            run_method(gee.get_method(x), cases, goal) for x in (gee.DEFAULT_METHOD, "gee6")
-        )
+        new, old = (run_method(method, cases, goal) for method in METHODS)
         ratios.append([new.y_calls / old.y_calls, new.calls / old.calls])
         sharp.append([new.sharp, old.sharp])
     cells = [f"**{np.exp(np.log(x).mean()):.2f}** ({x.max():.2f})" for x in np.transpose(ratios)]

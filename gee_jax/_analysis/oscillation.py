@@ -19,7 +19,7 @@ from gee_jax._series.trees import trees_of
 STABLE_PHASE = 1.5
 # The amplification is tabulated from this phase on, at this many phases that are 15% apart.
 _LEAST_PHASE, _PHASES = 0.02, 32
-# At the default tolerance, the controller holds the local error of a unit oscillation near this.
+# The local error of a unit oscillation under a tolerance of 1.6e-6, which is about the default.
 _DEFAULT_LOCAL_ERROR = 6e-7
 # The estimate has failed once it is off by this share of the error, and y once it errs by this.
 _MISFIT, _LOST = 0.5, 0.1

@@ -78,8 +78,7 @@ def test_stability_order_and_imaginary_interval_of_two_copies_of_kutta():
 def test_the_periods_of_a_method_are_those_of_a_real_solve(name):
     periods = np.round(gee.check_method(name).periods * np.array([0.1, 10]))
     ts, start = 2 * np.pi * periods, np.array([1.0, 0])
-    sol = gee.solve(
-        oscillator, (0, ts[1]), start, 1.0, method=name, save_at=ts, max_steps=10**7, throw=False
-    )
+    options = {"method": name, "steps": gee.LocalTol(1.6e-6, 1.6e-6), "max_steps": 10**7}
+    sol = gee.solve(oscillator, (0, ts[1]), start, 1.0, save_at=ts, throw=False, **options)
     true, misfit = (abs(start[None] - x).max(axis=1) for x in (sol.ys, sol.corrected))
     assert ((true < 0.1) & (misfit < 0.5 * true)).tolist() == [True, False]

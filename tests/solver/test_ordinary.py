@@ -8,6 +8,7 @@ import pytest
 import gee_jax as gee
 from experiments.benchmarks import families
 from experiments.benchmarks.judging import calls_in_hindsight, judge
+from tests.helpers import oscillator
 
 
 @pytest.mark.parametrize("draw", families.ORDINARY, ids=lambda draw: draw.__name__)
@@ -39,8 +40,10 @@ def test_a_decay_to_the_edge_of_the_domain(edge, backend):
 
 
 def test_the_gradient_of_a_washout():
+    def f(t, y, k):
+        return jnp.array([-k * y[0], y[0] ** 2.5])
+
     def effect(k):
-        f = lambda t, y, k: jnp.array([-k * y[0], y[0] ** 2.5])
         return gee.solve(f, (0, 5), np.array([1.0, 0]), k).ys[0, 1]
 
     assert jax.grad(effect)(40.0) == pytest.approx(-1 / (2.5 * 40**2), rel=1e-3)
@@ -70,8 +73,7 @@ def test_robertson_in_float32_is_called_stiff():
 
 def test_the_default_method_follows_a_spring_for_thousands_of_periods():
     ts = 2 * np.pi * np.array([100, 1000, 3000])
-    f = lambda t, y, _: jnp.array([y[1], -y[0]])
-    sol = gee.solve(f, (0, ts[-1]), np.array([1.0, 0]), save_at=ts)
+    sol = gee.solve(oscillator, (0, ts[-1]), np.array([1.0, 0]), 1.0, save_at=ts)
     true = np.array([[1, 0]]) - sol.ys
     assert abs(true).max() < 0.01
     assert (abs(true - sol.errors).max(axis=1) < 0.5 * abs(true).max(axis=1)).all()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, added, at_least, scaled
+from gee_jax._arrays import Array, Arrays, added, at_least, direction_of, scaled
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Sample
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, in_tolerances
@@ -51,9 +51,9 @@ class Linearisation:
 
     def feedback(self, pushed: Arrays) -> Feedback:
         """The feedback among the `pushed` entries. It takes two calls of f."""
-        sizes = self._push_sizes()
+        sizes = [scaled(self.problem.direction, size) for size in self._push_sizes()]
         push = [
-            jnp.where(wanted, jnp.sign(k) * scaled(self.problem.direction, size).astype(k.dtype), 0)
+            jnp.where(wanted, direction_of(k) * size.astype(k.dtype), 0)
             for wanted, k, size in zip(pushed, self.slope, sizes)
         ]
         once = self._response(push)

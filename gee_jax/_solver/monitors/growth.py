@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, Case, at_least, at_most, scaled, select
+from gee_jax._arrays import Array, Arrays, Case, at_least, at_most, direction_of, scaled, select
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import NO_DIGITS, Point
 from gee_jax._solver.core.tolerance import Tolerance, allowed_over_step
@@ -147,7 +147,7 @@ def _hidden_growth(system: SteppedSystem, problem: Problem[Tolerance], step: Ste
 
 def _along(slope: Array, change: Array) -> Array:
     """The part of a change that lies along the slope. A product of the two could underflow."""
-    return (jnp.sign(slope).conj() * change).real
+    return (direction_of(slope).conj() * change).real
 
 
 def _thresholds(system: SteppedSystem, problem: Problem[Tolerance]) -> tuple[Array, Array]:

@@ -178,9 +178,8 @@ def test_a_global_tolerance_is_not_met_on_the_wrong_side_of_a_reset():
 )
 def test_an_infinite_span(steps):
     def time(k, t1=np.inf):
-        return gee.solve(
-            decay, (0, t1), 1.0, k, event=lambda t, y, k: y - 1e-3, steps=steps
-        ).event.t
+        sol = gee.solve(decay, (0, t1), 1.0, k, event=lambda t, y, k: y - 1e-3, steps=steps)
+        return sol.event.t + sol.event.t_error
 
     assert time(2.0) == pytest.approx(np.log(1e3) / 2, abs=1e-4)
     assert time(-2.0, -np.inf) == pytest.approx(-np.log(1e3) / 2, abs=1e-4)
