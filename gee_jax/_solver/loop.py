@@ -169,7 +169,8 @@ def _commit(
         rejected=counted(before.rejected, running & verdict.retry),
     )
     if solver.model.f.may_be_undefined:
-        state = back_in_domain(solver, problem, progress.point.state, running & ~judged.finite)
+        failed = running & ~judged.finite
+        state = back_in_domain(solver, problem, progress.point.state, judged.step, failed)
         progress = progress._replace(point=progress.point._replace(state=state))
     controller = judged.controller
     if jump := landing.jump:

@@ -77,7 +77,7 @@ TUNED = [
     *(fast_spiral_seed, late_stiffness, algebraic_circle, stiff_gradient),
     *(neuron, neuron_gradient, bouncing_ball, bouncing_ball_gradient),
     *(oral_doses, oral_doses_gradient, infusions, infusions_gradient),
-    *(rounded_kink, steep_switch),
+    *(rounded_kink, steep_switch, activator_and_inhibitor),
 ]
 
 # No rule or constant of the solver was changed for the sake of these.
@@ -91,7 +91,6 @@ HELD_OUT = [
     stiff_threshold,
     thermostat,
     thermostat_gradient,
-    activator_and_inhibitor,
     flutter_beside_a_wave,
 ]
 

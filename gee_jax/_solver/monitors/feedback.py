@@ -7,23 +7,17 @@ on the entries that speed up. If they help each other to grow at the rate λ, th
 transport fail the first test. Waves can pass it, but fail the second.
 """
 
-import dataclasses
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, added, at_least, direction_of, scaled
+from gee_jax._arrays import Array, Arrays, added, at_least, direction_of, largest, scaled
 from gee_jax._solver.core.problem import Problem
-from gee_jax._solver.core.state import Sample
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, in_tolerances
 from gee_jax._solver.steppers.protocol import SteppedSystem
-from gee_jax._solver.steppers.slopes import weighted
 from gee_jax._tracing.program import tangent
-
-# The two rates of every entry do not agree to this share by chance.
-_AGREEMENT = 0.01
 
 
 class Feedback(NamedTuple):
@@ -31,7 +25,7 @@ class Feedback(NamedTuple):
 
     Attributes:
         first, second: (J·v)/v and the root of (J²·v)/v for each entry, or 0 if that is negative.
-        mode: The largest rate if the two agree everywhere, as for an eigenvector; otherwise 0.
+        mode: The rate of growth if every pushed entry feeds itself, which proves it; otherwise 0.
     """
 
     first: Arrays
@@ -39,29 +33,36 @@ class Feedback(NamedTuple):
     mode: Array
 
 
-@dataclasses.dataclass(frozen=True)
 class Linearisation:
-    """f near a state, at the true time t, where it has this slope."""
+    """f near y, at the true time t. Setting it up takes one call of f."""
 
-    system: SteppedSystem
-    problem: Problem[Tolerance]
-    t: Array
-    state: Sample
-    slope: Arrays
+    def __init__(
+        self, system: SteppedSystem, problem: Problem[Tolerance], t: Array, y: Arrays
+    ) -> None:
+        self.system, self.problem, self.y = system, problem, y
+        self.f = partial(system.slope, problem, t)
+        self.slope = self.f(y)
 
-    def feedback(self, pushed: Arrays) -> Feedback:
-        """The feedback among the `pushed` entries. It takes two calls of f."""
-        sizes = [scaled(self.problem.direction, size) for size in self._push_sizes()]
-        push = [
-            jnp.where(wanted, direction_of(k) * size.astype(k.dtype), 0)
-            for wanted, k, size in zip(pushed, self.slope, sizes)
-        ]
+    def feedback(self, motion: Arrays) -> Feedback:
+        """The feedback among the entries that have a `motion`. It takes two calls of f."""
+        pushed = [x != 0 for x in motion]
+        sizes = self._push_sizes()
+        push = [direction_of(x) * size.astype(x.dtype) for x, size in zip(motion, sizes)]
         once = self._response(push)
         twice = self.times([jnp.where(wanted, x, 0) for wanted, x in zip(pushed, once)])
-        first = list(map(_rate, once, push))
-        second = [jnp.sqrt(_rate(x, v)) for x, v in zip(twice, push)]
-        largest, spread = map(self.system.norm, (first, list(map(lax.sub, first, second))))
-        return Feedback(first, second, jnp.where(spread < _AGREEMENT * largest, largest, 0))
+        second = [jnp.sqrt(at_least(_ratio(x, v), 0)) for x, v in zip(twice, push)]
+        # A decay shows in both ratios. One that shows in the first alone comes from an inhibitor
+        # in other units, and says nothing against growth.
+        first = [
+            jnp.where(rate < -2 * root, root, at_least(rate, 0))
+            for rate, root in zip(map(_ratio, once, push), second)
+        ]
+        weakest = -largest(
+            [jnp.where(wanted, -x, -jnp.inf) for wanted, x in zip(pushed, first)], self.system.dtype
+        )
+        is_mode = (weakest > 0) & (weakest < jnp.inf)
+        rate = at_least(weakest, self.system.norm(second))
+        return Feedback(first, second, jnp.where(is_mode, rate, 0))
 
     def times(self, v: Arrays) -> Arrays:
         """J·v along the direction of time, for a v of any size."""
@@ -71,22 +72,19 @@ class Linearisation:
 
     def _push_sizes(self) -> Arrays:
         """An even push gives a front nothing to carry forward. But rounding must not swallow it."""
-        clear = [self.system.epsilon**0.5 * lax.abs(y) for y in self.state.ys]
+        clear = [self.system.epsilon**0.5 * lax.abs(y) for y in self.y]
         atols = allowed_errors(self.system, self.problem.control, list(map(jnp.zeros_like, clear)))
         return list(map(at_least, atols, clear))
 
     def _response(self, push: Arrays) -> Arrays:
-        system, (ys, errors) = self.system, self.state
-        f = partial(system.slope, self.problem, self.t)
-        if system.method.implicit:
-            change = tangent(system.model.f, f, ys, push)[1]
+        if self.system.method.implicit:
+            change = tangent(self.system.model.f, self.f, self.y, push)[1]
         else:
             # An explicit method must also serve an f that has no derivative.
-            offsets = [weighted(system.method.slope_offset, error) for error in errors]
-            change = list(map(lax.sub, f(added(ys, added(offsets, push))), self.slope))
+            change = list(map(lax.sub, self.f(added(self.y, push)), self.slope))
         return [scaled(self.problem.direction, x) for x in change]
 
 
-def _rate(response: Array, push: Array) -> Array:
+def _ratio(response: Array, push: Array) -> Array:
     rate = jnp.where(push == 0, 0, (response / push).real)
-    return jnp.where(jnp.isnan(rate), jnp.inf, at_least(rate, 0))
+    return jnp.where(jnp.isnan(rate), jnp.inf, rate)

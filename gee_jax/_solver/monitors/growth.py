@@ -8,6 +8,7 @@ if f confirms that their growth feeds itself; see `feedback.py`.
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,10 +19,10 @@ from jax import lax
 from gee_jax._arrays import Array, Arrays, Case, at_least, at_most, direction_of, scaled, select
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import NO_DIGITS, Point
-from gee_jax._solver.core.tolerance import Tolerance, allowed_over_step
+from gee_jax._solver.core.tolerance import Tolerance, allowed_over_step, atols_of
 from gee_jax._solver.monitors import growing_modes
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.feedback import Linearisation
+from gee_jax._solver.monitors.feedback import Feedback, Linearisation
 from gee_jax._solver.monitors.protocol import (
     BAD_MISS,
     EndedRun,
@@ -39,13 +40,16 @@ _MOST_GROWTH, _RESOLVED = 0.9, 4e-5
 # Steps also follow it if Δt times the bound on its feedback is at most this. Steps settle near a
 # quarter of each limit, so this one holds Δt times the rate near 1.
 _MOST_FEEDBACK = 4.0
-# `LocalTol` leaves an entry to the tolerance once it moves by this many tolerances in a step.
-_VISIBLE = 4.0
+# `LocalTol` leaves an entry to the tolerance once that is under this many √rtol of its change in a
+# step. A seed then keeps about half of the digits that were asked for.
+_VISIBLE = 10.0
+# An entry that moves this many times as far as its first slope says may have begun to grow.
+_SURGE = 4.0
 # A component that starts without a slope is driven by others, and rises like a power of t, as along
-# a chain of reactions. Its early errors are soon forgotten, so its limit has only this weight.
+# a chain of reactions. A stiff Jacobian bounds its feedback poorly, so its limit has this weight.
 _DRIVEN_WEIGHT = 0.01
-# Rounding noise can pass for growth at any step length, so the limit forces at most this many
-# steps. Growth that they leave unresolved is so fast that it reaches `atol` anyway.
+# Rounding noise can pass for growth at any step length, so a limit that f's Jacobian does not bound
+# forces at most about this many steps.
 _MOST_STEPS = 200
 
 
@@ -53,11 +57,11 @@ class _State(NamedTuple):
     """What the monitor remembers.
 
     Attributes:
-        weights: The factor on the limit of each entry of y.
+        weights: For an implicit method, the factor on the limit of each entry of y.
         limit: The limit on the step that has just been examined. It is not kept.
         fed_until: The time until which growth is known to feed itself, or 0.
         evals: The calls of f that the tests for feedback have made.
-        seed_is_unknown: Whether an entry with no correct digit has fed its own growth.
+        seed_is_unknown: Whether an entry with no correct digit has grown from below `atol`.
     """
 
     weights: Arrays
@@ -74,7 +78,7 @@ class Growth(Monitor):
     sees_rejections = True
 
     def init(self, system: SteppedSystem, problem: Problem[Tolerance], point: Point) -> _State:
-        weights = [jnp.ones_like(y.real) for y in point.state.ys]
+        weights = [jnp.ones_like(y.real) for y in point.state.ys if system.method.implicit]
         fed_until, evals = jnp.zeros((), system.dtype), jnp.int32(0)
         if problem.mass is None:
             fed_until, evals = _first_mode(system, problem, point)
@@ -83,15 +87,17 @@ class Growth(Monitor):
     def examine(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
     ) -> _State:
-        hidden = _hidden_growth(system, problem, step)
-        needed = step.start.running & _may_be_unresolved(system, problem, step, hidden)
+        suspects = _suspects(system, problem, step)
+        needed = step.start.running & _may_be_unresolved(system, problem, step, suspects)
 
         def tested() -> _State:
-            return _after_test(system, problem, state, step, hidden)
+            return _after_test(system, problem, state, step, suspects)
 
         idle = state._replace(limit=jnp.zeros_like(state.fed_until))
         new = tested() if system.lanes.waits_for_host else system.if_any(needed, tested, idle)
-        return select(needed, new, idle)._replace(weights=state.weights)
+        return select(needed, new, idle)._replace(
+            weights=state.weights, seed_is_unknown=state.seed_is_unknown
+        )
 
     def limit(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
@@ -112,9 +118,15 @@ class Growth(Monitor):
     ) -> tuple[_State, list[Case]]:
         starts = (step.start.steps == 0) | step.jumps.state_just_jumped
         weights = [
-            jnp.where(k == 0, _DRIVEN_WEIGHT, jnp.ones_like(k.real)) for k in step.trial.slope
+            jnp.where(k == 0, _DRIVEN_WEIGHT, jnp.ones_like(old))
+            for k, old in zip(step.trial.slope, state.weights)
         ]
-        return state._replace(weights=select(starts, weights, state.weights), limit=None), []
+        unknown = outcome.verdict.accept & _grows_without_digits(system, problem, step)
+        return state._replace(
+            weights=select(starts, weights, state.weights),
+            limit=None,
+            seed_is_unknown=state.seed_is_unknown | unknown,
+        ), []
 
     def diagnose(
         self,
@@ -132,17 +144,41 @@ class Growth(Monitor):
         return diagnosis.with_status((blew_up & state.seed_is_unknown, Code.SMALL_SEED))
 
 
-def _hidden_growth(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> Arrays:
-    """Which entries speed up, and are not left to the tolerance."""
-    trial = step.trial
-    hidden = [_along(slope, change) > 0 for slope, change in zip(trial.slope, trial.slope_change)]
-    if problem.control.pass_atol is not None:
-        return hidden
-    allowed = allowed_over_step(system, problem.control, step.before.ys, trial.state.ys)
-    return [
-        speeds_up & (lax.abs(change) < _VISIBLE * a)
-        for speeds_up, change, a in zip(hidden, trial.change.ys, allowed)
-    ]
+class _Suspects(NamedTuple):
+    """The entries that may be growing, and that are not left to the tolerance.
+
+    Attributes:
+        early: Those that speed up as the step starts, or whose slope would double them in the step.
+        late: The others that move much further than their first slope would take them.
+    """
+
+    early: Arrays
+    late: Arrays
+
+
+def _suspects(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> _Suspects:
+    trial, found = step.trial, _Suspects([], [])
+    small = _are_small(system, problem, trial.change.ys, step.before.ys, trial.state.ys)
+    for i, (y, move) in enumerate(zip(step.before.ys, _euler_moves(problem, step))):
+        early = (_along(trial.slope[i], trial.slope_change[i]) > 0) | (_along(y, move) > lax.abs(y))
+        late = ~early & (lax.abs(trial.change.ys[i]) > _SURGE * lax.abs(move)) & (move != 0)
+        counts = small[i] | (problem.control.pass_atol is not None)
+        found.early.append(early & counts)
+        found.late.append(late & counts)
+    return found
+
+
+def _euler_moves(problem: Problem[Tolerance], step: Step) -> Arrays:
+    return [scaled(problem.direction * step.interval.size, k) for k in step.trial.slope]
+
+
+def _are_small(
+    system: SteppedSystem, problem: Problem[Tolerance], changes: Arrays, *ends: Arrays
+) -> Arrays:
+    """Which entries change by too little for the tolerance to follow them."""
+    share = _VISIBLE * jnp.sqrt(problem.control.relative(system.dtype))
+    allowed = allowed_over_step(system, problem.control, *ends)
+    return [scaled(share, lax.abs(change)) < a for change, a in zip(changes, allowed)]
 
 
 def _along(slope: Array, change: Array) -> Array:
@@ -157,54 +193,92 @@ def _thresholds(system: SteppedSystem, problem: Problem[Tolerance]) -> tuple[Arr
 
 
 def _may_be_unresolved(
-    system: SteppedSystem, problem: Problem[Tolerance], step: Step, hidden: Arrays
+    system: SteppedSystem, problem: Problem[Tolerance], step: Step, suspects: _Suspects
 ) -> Array:
     """Whether the limit could be large enough to hold back the next step. It takes no division."""
     trial, (growth, error) = step.trial, (x / BAD_MISS for x in _thresholds(system, problem))
     unresolved = (
-        hidden[i]
-        & (_along(slope, trial.slope_change[i]) > scaled(growth, lax.abs(slope)))
+        (
+            late
+            | (early & (lax.abs(trial.slope_change[i]) > scaled(growth, lax.abs(trial.slope[i]))))
+        )
         & (lax.abs(trial.local_error[i]) > scaled(error, lax.abs(trial.change.ys[i])))
-        for i, slope in enumerate(trial.slope)
+        for i, (early, late) in enumerate(zip(*suspects))
     )
-    return reduce(jnp.logical_or, (each.any() for each in unresolved))
+    return _any(unresolved)
+
+
+def _any(flags: Iterable[Array]) -> Array:
+    return reduce(jnp.logical_or, (each.any() for each in flags))
+
+
+def _own_limits(
+    system: SteppedSystem, problem: Problem[Tolerance], step: Step, suspects: _Suspects
+) -> Arrays:
+    """For each entry, a limit that is above 1 if it is a suspect that the step does not follow."""
+    trial, (most_growth, most_error), limits = step.trial, _thresholds(system, problem), []
+    for i, (early, late) in enumerate(zip(*suspects)):
+        growth = scaled(1 / most_growth, lax.abs(trial.slope_change[i]) / lax.abs(trial.slope[i]))
+        share = scaled(1 / most_error, lax.abs(trial.local_error[i]) / lax.abs(trial.change.ys[i]))
+        limits.append(jnp.where(early, at_most(growth, share), jnp.where(late, share, 0)))
+    return limits
+
+
+def _feedback(
+    system: SteppedSystem, problem: Problem[Tolerance], step: Step, suspects: _Suspects
+) -> Feedback:
+    """The feedback among the suspects. Growth that sets in late shows only at the step's end."""
+    interval, trial = step.interval, step.trial
+    start = system.stage_time(problem, interval, 0), step.before.ys
+    end = system.stage_time(problem, interval, 1), trial.state.ys
+    motion = [
+        jnp.where(early, move, jnp.where(late, change, 0))
+        for early, late, move, change in zip(
+            *suspects, _euler_moves(problem, step), trial.change.ys
+        )
+    ]
+    return Linearisation(system, problem, *select(_any(suspects.late), end, start)).feedback(motion)
 
 
 def _after_test(
-    system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step, hidden: Arrays
+    system: SteppedSystem,
+    problem: Problem[Tolerance],
+    state: _State,
+    step: Step,
+    suspects: _Suspects,
 ) -> _State:
     """The state with a limit that is above 1 if the step does not follow self-feeding growth."""
-    trial, dt = step.trial, step.interval.size
-    span = system.time_scale(problem, step.interval.end)
-    most_growth, most_error = _thresholds(system, problem)
-    limits, fed_until = [], state.fed_until
-    for i, slope in enumerate(trial.slope):
-        growth = scaled(1 / most_growth, (trial.slope_change[i] / slope).real)
-        share = scaled(1 / most_error, lax.abs(trial.local_error[i]) / lax.abs(trial.change.ys[i]))
-        limits.append(jnp.where(hidden[i], at_most(growth, share), 0))
-    weighted = list(map(lax.mul, limits, state.weights))
-    limit = system.norm(weighted)
+    now, span = step.interval.start, system.time_scale(problem, step.interval.end)
+    length = step.interval.size / problem.control.refinement
+    limits, most = _own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
+    weighted = list(map(lax.mul, limits, state.weights)) if system.method.implicit else limits
+    fed_until, evals, limit = state.fed_until, state.evals, at_most(system.norm(weighted), most)
     if problem.mass is None:
-        t = system.stage_time(problem, step.interval, 0)
-        *rates, mode = Linearisation(system, problem, t, step.before, trial.slope).feedback(hidden)
-        fed_until = at_least(fed_until, _end_of_mode(mode, step.interval.start, span))
-        per_rate = dt / (_MOST_FEEDBACK * problem.control.refinement)
-        bounds = (
-            system.norm([at_most(x, scaled(per_rate, rate)) for x, rate in zip(weighted, each)])
+        *rates, mode = _feedback(system, problem, step, suspects)
+        fed_until, evals = at_least(fed_until, _end_of_mode(mode, now, span)), evals + 3
+        first, second = (
+            system.norm(
+                [at_most(x, scaled(length / _MOST_FEEDBACK, r)) for x, r in zip(weighted, each)]
+            )
             for each in rates
         )
-        limit = jnp.where(step.interval.start < fed_until, system.norm(limits), at_most(*bounds))
-    limit = at_most(limit, dt * (_MOST_STEPS / span) / problem.control.refinement)
-    blind = [
-        jnp.where(lax.abs(error) > NO_DIGITS * lax.abs(y), x, 0)
-        for y, error, x in zip(*step.before, limits)
-    ]
-    binds = limit > 1 / BAD_MISS
-    unknown = state.seed_is_unknown | (binds & (system.norm(blind) >= limit))
-    fed_until = at_least(fed_until, jnp.where(binds, step.interval.start, 0))
-    return _State(
-        state.weights, limit, fed_until, state.evals + 2 * (problem.mass is None), unknown
-    )
+        limit = at_most(first, second)
+        # Stability holds an explicit step near such a bound anyway, if f has given one.
+        is_bound = lax.is_finite(system.norm(rates[1])) & (not system.method.implicit)
+        limit = jnp.where(is_bound, limit, at_most(limit, most))
+        limit = at_least(limit, jnp.where(now < fed_until, at_most(system.norm(limits), most), 0))
+    fed_until = at_least(fed_until, jnp.where(limit > 1 / BAD_MISS, now, 0))
+    return state._replace(limit=limit, fed_until=fed_until, evals=evals)
+
+
+def _grows_without_digits(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> Array:
+    """Whether a component that is under `atol` and has no correct digit moves away from zero."""
+    found, atols = jnp.array(False), atols_of(system, problem.control)
+    for y, error, atol, slope in zip(*step.before, atols, step.trial.slope):
+        size = lax.abs(y + error)
+        lost = (size < scaled(problem.control.scale, atol)) & (lax.abs(error) > NO_DIGITS * size)
+        found |= (lost & (_along(y + error, scaled(problem.direction, slope)) > 0)).any()
+    return found
 
 
 def _end_of_mode(rate: Array, now: Array, span: Array) -> Array:
@@ -225,21 +299,24 @@ def _first_mode(
     """
     zero, span = point.time, system.time_scale(problem, point.time)
     t = system.stage_time(problem, Interval(zero, zero, zero), 0)
-    reuses = bool(point.reused)
-    slope = point.reused[0] if reuses else system.slope(problem, t, point.state.ys)
-    near = Linearisation(system, problem, t, point.state, slope)
-    allowed = allowed_over_step(system, problem.control, point.state.ys, point.state.ys)
-    moves = [scaled(span / _MOST_STEPS, lax.abs(k)) for k in slope]
-    hidden = [(move > 0) & (move < _VISIBLE * a) for move, a in zip(moves, allowed)]
+    y = point.state.ys
+    slope = point.reused[0] if point.reused else system.slope(problem, t, y)
+    moves = [scaled(problem.direction * span / _MOST_STEPS, k) for k in slope]
+    hidden = [
+        jnp.where(is_small, move, 0)
+        for is_small, move in zip(_are_small(system, problem, moves, y, y), moves)
+    ]
 
     def rate() -> Array:
+        near = Linearisation(system, problem, t, y)
         speeds_up = [_along(k, change) > 0 for k, change in zip(slope, near.times(slope))]
 
         def mode(wanted: Array) -> Array:
-            return near.feedback([h & (s == wanted) for h, s in zip(hidden, speeds_up)]).mode
+            motion = [jnp.where(s == wanted, x, 0) for s, x in zip(speeds_up, hidden)]
+            return near.feedback(motion).mode
 
         return lax.map(mode, np.array([True, False])).max()
 
-    needed = reduce(jnp.logical_or, (each.any() for each in hidden))
+    needed = _any(x != 0 for x in hidden)
     lasts = _end_of_mode(jnp.where(needed, system.if_any(needed, rate, zero), 0), zero, span)
-    return lasts, jnp.where(needed, jnp.int32(5), 0) + (not reuses)
+    return lasts, jnp.where(needed, jnp.int32(6), 0) + (not point.reused)

@@ -133,7 +133,9 @@ class Stiffness(Monitor):
         share, decays = system.if_any(
             needed, lambda: _power_method(system, problem, run), (zero, needed)
         )
-        stiff = share > _STIFF_SHARE
+        # A y that ran away may also have decayed past zero, so its steps must be near the edge.
+        alone = _ran_away(problem, run) & ~_blew_up(problem, run) & (not self.hands_over)
+        stiff = share > jnp.where(alone, _AT_THE_EDGE.share, _STIFF_SHARE).astype(share.dtype)
         if state is None:
             held_back = jnp.where(needs_count & stiff, end.steps, 0)
         else:

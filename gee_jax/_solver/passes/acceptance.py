@@ -42,7 +42,7 @@ _MOST_DISAGREEMENT = 30.0
 # A step across a kink errs by a few times its local tolerance, and ε misses that. This many are
 # set aside if a step showed a sign of a kink, and if none did. Both were fitted to random kinks.
 _SEEN_KINK, _UNSEEN_KINK = 5.0, 2.0
-# If f can have no kink, only this many are set aside, for steps too long for ε to be sharp.
+# If f can hide nothing, only this many are set aside, for steps too long for ε to be sharp.
 _NO_KINK = 0.05
 
 
@@ -102,12 +102,12 @@ def is_accepted(evidence: Evidence, parts: Budget) -> Array:
     return fits & ~evidence.grazes & (evidence.lost <= 1)
 
 
-def budget(evidence: Evidence, method: MethodInfo, may_kink: bool) -> Budget:
-    """Bound each part of the error."""
+def budget(evidence: Evidence, method: MethodInfo, may_hide: bool) -> Budget:
+    """Bound each part of the error. `may_hide` says whether a step may pass over a detail of f."""
     # Each step's rounding is amplified as its local error was, but adds up as a random walk.
     earlier, now = evidence.last_error / evidence.last_scale, evidence.error / evidence.scale
     amplification = jnp.minimum(earlier, _MOST_DISAGREEMENT * now) / jnp.sqrt(evidence.steps)
-    unseen = _UNSEEN_KINK if may_kink else _NO_KINK
+    unseen = _UNSEEN_KINK if may_hide else _NO_KINK
     reserve = jnp.where(evidence.rough, _SEEN_KINK, unseen) * evidence.step_tolerance
     return Budget(
         estimate=ERROR_MARGIN * evidence.error,
@@ -122,6 +122,8 @@ def _companion_error(evidence: Evidence, method: MethodInfo) -> Array:
         return _LEAKY_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
     confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
     confirmed &= evidence.scale > _CLEAR_OF_ROUNDING * evidence.rounding
+    # The tolerance does not set the steps that follow a seed, so their errors shrink less.
+    confirmed &= ~evidence.self_feeding
     shrinkage = jnp.fmax(evidence.error / evidence.last_error, evidence.scale / evidence.last_scale)
     shrunk = jnp.minimum(_UNCONFIRMED_REMAINDER * shrinkage**_SHRINKAGE_POWER, 1)
     # If the error shrank by a factor r, what is left is 1/(r − 1) of the change. Where hardly any

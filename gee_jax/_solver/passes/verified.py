@@ -87,7 +87,7 @@ class Verified:
         )
         assert diagnosis.hidden_errors is not None
         evidence = _evidence(solver, problem, past, end, new, diagnosis)
-        parts = budget(evidence, solver.method, solver.model.f.may_kink)
+        parts = budget(evidence, solver.method, _may_hide_detail(solver))
         settings, lowered = next_settings(
             solver, problem, past.settings, report, diagnosis.hidden_errors, evidence, parts
         )
@@ -98,6 +98,16 @@ class Verified:
         measured = evidence.error, evidence.discrepancy, evidence.scale
         history = History(new, *measured, large_errors, amplified, evidence.rough, settings)
         return Review(outputs._replace(report=report._replace(code=code)), again, history)
+
+
+def _may_hide_detail(solver: Solver) -> bool:
+    """Whether a step may pass over a kink or a ripple that is smaller than its tolerance.
+
+    A ripple in the state cannot hide from an explicit method, whose steps would be unstable.
+    """
+    f = solver.model.f
+    may_ripple = f.reads_time or not f.primitives.isdisjoint({"sin", "cos"})
+    return f.may_kink or may_ripple or solver.method.implicit
 
 
 def _with_totals(before: Report, after: Report) -> Report:
@@ -204,9 +214,12 @@ def _may_be_off_course(solver: Solver, before: Outputs, after: Outputs) -> Array
     report = after.report
     failed = reduce(jnp.logical_or, (report.code == int(code) for code in _FAILURES_OFF_COURSE))
     recurs = abs(after.end.time - before.end.time) <= _SAME_TIME * after.end.time
-    # A pass that has crawled through most of its steps is too dear to repeat on a hope.
-    crawled = (report.code == int(Code.SINGULAR)) & (report.last_steps > solver.max_steps // 2)
-    return failed & ~(recurs & (report.passes > 2)) & ~crawled
+    # A blow-up of y can look like stiffness. If a stiff method stands by, it is tried instead.
+    stiff = (report.code == int(Code.STIFF)) & (not solver.plan.hands_over)
+    # A pass that has crawled through much of `max_steps` is too dear to repeat on a hope.
+    crawled = stiff | (report.code == int(Code.SINGULAR))
+    crawled &= report.last_steps > solver.max_steps // 4
+    return (failed | stiff) & ~(recurs & (report.passes > 2)) & ~crawled
 
 
 def _failed_on_noise(before: Report, after: Report, evidence: Evidence) -> Array:

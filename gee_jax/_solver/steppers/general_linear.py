@@ -173,7 +173,6 @@ class GeneralLinear:
             stability_interval=stability_interval(polynomial, -1),
             coefficient_count=len(weights),
             amplification=amplification(polynomial),
-            slope_offset=float(method.U[self._schedule.stages[0], 1]),
         )
 
 

@@ -52,7 +52,6 @@ class MethodInfo(NamedTuple):
         structure: The zeros of an implicit method's matrix; None for an explicit method.
         amplification: If the method amplifies errors in an undamped oscillation, pairs of two
             shares of such an error: how much it changes in a step, and how much it then grows.
-        slope_offset: An explicit step's first slope is f at y plus this multiple of ε.
     """
 
     name: str
@@ -65,7 +64,6 @@ class MethodInfo(NamedTuple):
     coefficient_count: int
     structure: Structure | None = None
     amplification: tuple[tuple[float, float], ...] = ()
-    slope_offset: float = 0.0
 
     @property
     def implicit(self) -> bool:

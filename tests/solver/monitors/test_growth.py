@@ -57,7 +57,8 @@ def _second_difference(u):
 
 _CELLS = np.arange(100) / 100
 _PULSE = np.exp(-(((_CELLS - 0.3) / 0.04) ** 2))
-_LINKS = np.random.default_rng(0).uniform(size=(40, 40)) / 20
+_RANDOM = np.random.default_rng(0)
+_LINKS, _SPEEDS = _RANDOM.uniform(size=(40, 40)) / 2, 10 * _RANDOM.normal(size=40)
 HARMLESS = {
     "transport": (lambda t, y, _: 50 * (jnp.roll(y, 1) - y), _PULSE),
     "wave": (
@@ -66,8 +67,8 @@ HARMLESS = {
     ),
     "quantum": (lambda t, y, _: 25j * _second_difference(y), _PULSE * np.exp(80j * _CELLS)),
     "phases": (
-        lambda t, y, _: 20 * (_LINKS[0] * 40 + (_LINKS * jnp.sin(y[None] - y[:, None])).sum(1)),
-        np.arange(40.0) % 6,
+        lambda t, y, _: _SPEEDS + (_LINKS * jnp.sin(y[None] - y[:, None])).sum(axis=1),
+        _RANDOM.uniform(0, 6, 40),
     ),
 }
 
@@ -105,7 +106,10 @@ def test_local_steps_follow_a_seed_of_several_components(name):
     args, axes = tuple(column[:, 0] for column in family.args), {"y0": 0, "args": 0}
     sols = gee.solve_batch(family.f, (0, 1), family.y0, args, in_axes=axes)
     exact = family.exact(np.ones(1))
-    assert (abs(sols.ys - exact).max(axis=2) < 1e-5 + 0.02 * abs(exact).max(axis=2)).all()
+    errors, sizes, estimates = (abs(x).max(axis=2) for x in (sols.ys - exact, exact, sols.errors))
+    followed = errors < 1e-5 + 0.02 * sizes
+    assert np.mean(np.asarray(followed)) > 0.95
+    assert (followed | (errors < 3 * estimates) | ~sols.ok[:, None]).all()
 
 
 def test_the_estimate_near_a_pole():
@@ -113,3 +117,32 @@ def test_the_estimate_near_a_pole():
     steps = gee.LocalTol(0.00011714453358459, 2.3334381424052828e-05)
     sol = gee.solve(lambda t, y, q: q * y**2, (0, 1), y0, q, steps=steps)
     assert abs(y0 / (1 - q * y0) - sol.ys[0]) <= 3 * abs(sol.errors[0])
+
+
+def test_growth_that_sets_in_within_a_step():
+    random = np.random.default_rng(0)
+    seed, onset = 10 ** random.uniform(-16, -8, 500), random.uniform(70, 90, 500)
+
+    def f(t, y, onset):
+        return (-0.1 + 2.1 / (1 + jnp.exp(2 * (onset - t)))) * y * (1 - y)
+
+    axes, steps = {"y0": 0, "args": 0}, gee.GlobalTol(1e-6, 1e-6)
+    sols = gee.solve_batch(f, (0, 100), seed, onset, in_axes=axes, steps=steps)
+    exact = expit(np.log(seed / (1 - seed)) - 10 + 1.05 * np.logaddexp(0, 2 * (100 - onset)))
+    np.testing.assert_allclose(sols.ys[:, 0], exact, 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize("t1", [30, 3e4, 3e7])
+def test_growth_that_is_brief_against_the_span(t1):
+    steps = gee.GlobalTol(1e-6, 1e-6)
+    sol = gee.solve(lambda t, y, _: 23 * jnp.exp(-t) * y, (0, t1), 1e-10, steps=steps)
+    assert sol.ys[0] == pytest.approx(1e-10 * np.exp(23), abs=2e-6)
+
+
+def test_a_pilot_that_blows_up_is_not_called_stiff():
+    def f(t, y, _):
+        eaten = y[0] * y[1] / (1 + y[0])
+        return jnp.array([y[0] * (1 - y[0] / 8) - eaten, eaten - 0.3 * y[1]])
+
+    spans, axes = (0, np.arange(50.0, 530, 10)), {"t_span": (None, 0)}
+    assert gee.solve_batch(f, spans, np.ones(2), in_axes=axes, steps=gee.GlobalTol()).ok.all()

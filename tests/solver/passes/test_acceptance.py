@@ -22,7 +22,7 @@ SMOOTH = {
     **{"error": 0.3, "last_error": 30.0, "scale": 0.1, "last_scale": 10.0},
     **{"discrepancy": 1.0, "last_discrepancy": np.nan, "steps": 43.0, "last_steps": 20.0},
     **{"rounding": 1e-10, "noise": 1e-9, "rough": False, "step_tolerance": 1.0, "graze": 0.0},
-    **{"has_risen": False, "seed_is_unknown": False},
+    **{"self_feeding": False, "lost": 0.0, "seed_is_unknown": False},
 }
 
 
@@ -30,9 +30,9 @@ def evidence(**changes):
     return Evidence(**{name: jnp.asarray(value) for name, value in (SMOOTH | changes).items()})
 
 
-def accepts(method=DECOUPLED, **changes):
+def accepts(method=DECOUPLED, may_hide=True, **changes):
     seen = evidence(**changes)
-    return bool(is_accepted(seen, budget(seen, method)))
+    return bool(is_accepted(seen, budget(seen, method, may_hide)))
 
 
 def test_a_smooth_second_pass_is_accepted():
@@ -58,8 +58,8 @@ def test_a_first_pass_is_never_accepted():
         pytest.param({"rough": True, "scale": 0.13}, id="a kink was seen"),
         pytest.param({"step_tolerance": 4.0}, id="the steps are looser than an output"),
         pytest.param({"graze": 0.6}, id="an event is in doubt"),
-        pytest.param({"has_risen": True}, id="a seed needs a third pass"),
-        pytest.param({"seed_is_unknown": True}, id="a seed had no correct digit"),
+        pytest.param({"self_feeding": True}, id="a seed's steps confirm nothing"),
+        pytest.param({"lost": 2.0}, id="a seed had no correct digit"),
     ],
 )
 def test_each_doubt_alone_refuses_it(change):
@@ -70,8 +70,14 @@ def test_a_kink_costs_only_its_reserve():
     assert accepts(scale=0.13) and accepts(rough=True)
 
 
-@pytest.mark.parametrize("doubt", [{"method": LEAKY}, {"has_risen": True}], ids=["leaky", "seed"])
-def test_a_third_pass_settles_what_two_cannot(doubt):
+def test_the_reserve_is_small_where_nothing_can_hide():
+    loose = {"scale": 1.0, "last_scale": 100.0}
+    assert accepts(may_hide=False, **loose) and not accepts(**loose)
+    assert not accepts(may_hide=False, rough=True, **loose)
+
+
+def test_a_third_pass_settles_what_two_cannot():
+    doubt = {"method": LEAKY}
     assert not accepts(discrepancy=0.01, **doubt)
     assert accepts(discrepancy=0.01, last_discrepancy=0.05, **doubt)
     assert not accepts(discrepancy=0.01, last_discrepancy=100.0, **doubt)
@@ -101,5 +107,5 @@ def test_no_pass_is_accepted_whose_true_error_is_too_large(error, unseen, tighte
 @given(sizes(0, 4))
 def test_the_next_pass_is_tight_enough_but_not_ten_times_too_tight(error):
     seen = evidence(error=error)
-    factor = next_scale(seen, budget(seen, DECOUPLED), jnp.array(True)) / seen.scale
+    factor = next_scale(seen, budget(seen, DECOUPLED, True), jnp.array(True)) / seen.scale
     assert 0.1 < error * factor < 0.5

@@ -37,8 +37,10 @@ def companion_rests_on_event(
     y would then go on alone, and arrive late.
     """
     companions = evaluate_events(system, problem, piece.end, piece.after.companion)
-    rounding = ZERO_ROUNDINGS * system.epsilon * abs(values)
-    return crosses_zero(system, values, jnp.zeros_like(values)) & (abs(companions) < rounding)
+    # Stages that mix y with y + ε leave the domain before y + ε does, so steps would only crawl.
+    share = _TOUCHING**2 if system.model.f.may_be_undefined else ZERO_ROUNDINGS * system.epsilon
+    is_near = abs(companions) < share * abs(values)
+    return crosses_zero(system, values, jnp.zeros_like(values)) & is_near
 
 
 def root_at_edge(

@@ -46,12 +46,14 @@ class SearchResult(NamedTuple):
         reached: The bracket of the first crossing if y crosses, and otherwise the step's end.
         clearance: How near to zero each function came where it turned back without crossing.
         rates: For each function that crosses, its rate of change per fraction of the step.
+        overshoot: How far past zero such a function would turn back, if it is slowing down.
     """
 
     crossed: Array
     reached: EventValues
     clearance: Array
     rates: Array
+    overshoot: Array
 
 
 class _Window(NamedTuple):
@@ -88,18 +90,21 @@ def search_step(
         high = jnp.minimum(low + width, 1)
         fractions = [low, *(low + float(x) * (high - low) for x in _NODES[1:-1]), high]
         samples = [before, *(held_on_zero(sample(x), before, start.noise) for x in fractions[1:])]
-        resolved, clearance = _resolved_and_clearance(samples)
+        resolved, clearance, bend = _shape(samples)
         exhausted = count >= _MOST_WINDOWS
         believed = resolved.all() | (width <= narrowest) | exhausted
         crossed, reached, rates = _first_bracket(system, result.reached, fractions, samples)
+        slopes = rates * (high - low)
+        overshoot = jnp.where(bend > 0, slopes * (slopes / (2 * bend)), jnp.inf)
         clearance = jnp.where(exhausted, 0, jnp.minimum(result.clearance, clearance))
-        result = select(believed, SearchResult(crossed, reached, clearance, rates), result)
+        found = SearchResult(crossed, reached, clearance, rates, overshoot)
+        result = select(believed, found, result)
         width = jnp.where(believed, 2 * (high - low), (high - low) / 2)
         going = ~believed | (~crossed & (high < 1))
         return select(window.going, _Window(result, width, count + 1, going), window)
 
     one, far = jnp.ones((), system.dtype), jnp.full_like(start.values, jnp.inf)
-    nothing = SearchResult(jnp.array(False), start._replace(low=0 * one), far, far)
+    nothing = SearchResult(jnp.array(False), start._replace(low=0 * one), far, far, far)
     result = lax.while_loop(
         lambda window: system.lanes.vote(window.going),
         sample_window,
@@ -111,8 +116,11 @@ def search_step(
     return result._replace(crossed=result.crossed | (wanted & occurs))
 
 
-def _resolved_and_clearance(samples: Arrays) -> tuple[Array, Array]:
-    """For each function: whether the samples show all of its crossings, and its clearance."""
+def _shape(samples: Arrays) -> tuple[Array, Array, Array]:
+    """Whether the samples show all crossings of each function, its clearance, and how it slows.
+
+    The last is the fall in the size of its slope over the window.
+    """
     values = jnp.stack(samples)
     slopes = (values[1:] - values[:-1]) * np.asarray(1 / np.diff(_NODES), values.dtype)[:, None]
     spans = np.asarray(0.25 / (_NODES[2:] - _NODES[:-2]), values.dtype)[:, None]
@@ -124,7 +132,8 @@ def _resolved_and_clearance(samples: Arrays) -> tuple[Array, Array]:
     stays_clear = distance >= _DIP * curvature + _ROUGHNESS * roughness
     turns = ~monotone & (distance > negligible_value(distance))
     # No narrower window would make sense of a function that is not finite.
-    return monotone | stays_clear | ~jnp.isfinite(curvature), jnp.where(turns, distance, jnp.inf)
+    resolved = monotone | stays_clear | ~jnp.isfinite(curvature)
+    return resolved, jnp.where(turns, distance, jnp.inf), abs(slopes[0]) - abs(slopes[-1])
 
 
 def _first_bracket(

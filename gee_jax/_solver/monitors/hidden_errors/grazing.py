@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array, Arrays, added, at_least, largest, scaled
+from gee_jax._arrays import Array, Arrays, added, at_least, at_most, largest, scaled
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Piece
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, in_tolerances
@@ -55,9 +55,14 @@ def near_events(
     rtol, atol = problem.control.loosest(system.dtype)
     time_tolerance, local_error = atol + rtol * piece.end, effect_of(trial.local_error)
     rounding = jnp.maximum(*map(effect_of, perturbations(noise, y)))
+    # A function that is about to turn back may have crossed through y's error alone.
+    overshoot = search.overshoot / _RATE_MARGIN**2
+    at_edge = _has_left_domain(system, problem, piece, search)
+    clearance = at_most(search.clearance, jnp.where(at_edge, jnp.inf, overshoot))
     # The local error counts beside ε, which may be passing through zero just here.
-    ratios = jnp.nan_to_num((effect_of(errors) + local_error + rounding) / search.clearance)
-    graze = largest_where(True, jnp.where(search.clearance == 0, jnp.inf, ratios))
+    error = effect_of(errors) + local_error + rounding
+    ratios = jnp.where(clearance == 0, jnp.inf, jnp.nan_to_num(error / clearance))
+    graze = largest_where(True, ratios)
     # As a function comes to rest at zero, steps lose their order, and ε misses their error in time.
     unresolved = (local_error > _UNRESOLVED * abs(before)) & (abs(after) < abs(before))
     shares = jnp.minimum(_ESTIMATE_MARGIN * local_error / abs(after - before), 1)
@@ -68,3 +73,21 @@ def near_events(
     allowed = allowed_errors(system, problem.control.as_given(), [abs(x) for x in at_root])
     of_state = in_tolerances(system, [scaled(delay, abs(k)) for k in trial.slope], allowed)
     return NearEvents(graze, jnp.maximum(delay / time_tolerance, of_state))
+
+
+def _has_left_domain(
+    system: SteppedSystem, problem: Problem[Tolerance], piece: Piece, search: SearchResult
+) -> Array:
+    """Whether f is undefined past a crossing. The event function then cannot turn back."""
+    if not system.model.f.may_be_undefined:
+        return jnp.array(False)
+
+    def is_undefined() -> Array:
+        past = search.reached.high
+        y, t = system.stepper.interpolate(piece, past).ys, problem.time_in_span(piece.time_at(past))
+        return ~jnp.isfinite(system.norm(system.slope(problem, t, y)))
+
+    slows = jnp.isfinite(search.overshoot).any()
+    return (
+        is_undefined() if system.lanes.waits_for_host else system.if_any(slows, is_undefined, slows)
+    )
