@@ -176,6 +176,10 @@ class Recipe:
             whole_number(getattr(self, name), name, 0, stages)
         for name in _SIZES:
             put(name, float(exact(getattr(self, name), name)))
+            if name == "variation" and not 0 <= self.variation < 1:
+                raise ValueError(
+                    f"variation is {self.variation}. Give a share below 1, such as 0.05."
+                )
             if not 0 <= getattr(self, name) <= 1e6:
                 raise ValueError(f"{name} is {getattr(self, name)}. Give a number from 0 to 1e6.")
         for name, kind, wanted in _KINDS:
@@ -206,8 +210,6 @@ class Recipe:
         )
         if not _TIGHTEST_GOAL <= self.goal <= 1e-2:
             raise ValueError(f"goal is {self.goal}. Give an error from {_TIGHTEST_GOAL} to 0.01.")
-        if self.variation >= 1:
-            raise ValueError(f"variation is {self.variation}. Give a share below 1, such as 0.05.")
         if self.companion and not self.start:
             vars(self).update(fsal=True, fsal_stage=0, companion_stages=self._checked_companion())
         if self.independent and not self.start and not 0 < self.companion_stages < self.stages:

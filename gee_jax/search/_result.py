@@ -54,12 +54,14 @@ class SearchResult:
         candidates: All that were verified.
         feasible: How many starts ended on the constraints.
         catalogue: If there were problems, the catalogue's method that needed the fewest calls.
+        start: If a method was tuned on problems, how it did before.
     """
 
     method: Tableau
     candidates: tuple[Candidate, ...]
     feasible: int
     catalogue: Candidate | None = None
+    start: Candidate | None = None
 
     def __str__(self) -> str:
         head = ["rank", "score", "evals", "real interval", "error of y", "of y + ε", "residual"]
@@ -69,6 +71,8 @@ class SearchResult:
         head += ["calls of f", "for ys", "sharp", "tolerance"]
         if self.catalogue is None:
             return table(head, rows)
+        if self.start:
+            rows.append(_row("start", self.start))
         rows.append(_row(self.catalogue.method.name, self.catalogue))
         chosen = next(each for each in self.candidates if each.method is self.method)
         return f"{table(head, rows)}\n{_comparison(chosen, self.catalogue)}"

@@ -25,7 +25,7 @@ from gee_jax.search._result import Candidate, NoMethodFound, SearchResult
 from gee_jax.search._rounds import ROUND_SIZE, round_count, run_rounds, search_settings, starts_of
 from gee_jax.search._start import Start, start_of
 from gee_jax.search._trials import best_of_catalogue, run_method
-from gee_jax.search._tuning import tuned_methods, variations
+from gee_jax.search._tuning import ROUNDS, tuned_methods, variations
 
 _MOST_POLISHED = 64
 # Scores closer than this belong to one method, up to the order of its stages.
@@ -67,22 +67,28 @@ def find_method(
         cases = [as_given(problem, recipe.goal) for problem in named]
         count = max(candidates, recipe.pick)
         if start:
+            if recipe.pick > (most := ROUNDS + bool(cases)):
+                raise ValueError(
+                    f"pick is {recipe.pick}, but tuning gives at most {most} methods. Lower it."
+                )
             seen, cases = variations(recipe, cases)
             best = tuned_methods(start, seen, objective, checkpoint, progress)
             feasible = len(best)
         else:
             finalists = max(count, recipe.finalists * bool(cases))
             best, feasible = _from_random_starts(recipe, objective, checkpoint, progress, finalists)
-        rival = None
+        rival = before = None
         if cases:
             best = _ranked(best, cases, recipe.goal)
             method, record = best_of_catalogue(cases, recipe.goal)
             rival = Candidate(method, math.nan, **record._asdict())
+        if cases and start:
+            (before,) = _ranked([Candidate(start.method, math.nan)], cases, recipe.goal)
     if len(best) < recipe.pick:
         raise ValueError(f"pick is {recipe.pick}, but {len(best)} methods were found. Lower it.")
     for candidate in best:
         candidate.method.source = _source(recipe, start)
-    return SearchResult(best[recipe.pick - 1].method, tuple(best[:count]), feasible, rival)
+    return SearchResult(best[recipe.pick - 1].method, tuple(best[:count]), feasible, rival, before)
 
 
 def _source(recipe: Recipe, start: Start | None) -> dict[str, Any]:

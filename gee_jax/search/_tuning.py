@@ -24,6 +24,7 @@ from gee_jax.search._true_errors import TrueErrors
 # The steps change with the method, so they are chosen anew in each of five rounds. A long move fits
 # the accidents of one round's steps, so each round has this weight on the distance that it moves.
 _MOVE_WEIGHTS = (0.01, 0.04, 0.1, 0.2, 0.4)
+ROUNDS = len(_MOVE_WEIGHTS)
 # The descent sees this many cases in all, and at least this many of each problem.
 _SEEN_CASES, _FEWEST_CASES = 32, 4
 # The result is judged on this share as many other cases.
@@ -102,7 +103,7 @@ def _rounds(
     errors = [TrueErrors(space, float(recipe.gamma), cases, recipe.goal) for cases in problems]
     polisher = Polisher(recipe, space)
     method = polisher.verified(x) if problems else None
-    iterations = -(-recipe.newton_steps // len(_MOVE_WEIGHTS))
+    iterations = -(-recipe.newton_steps // ROUNDS)
     least_gain = _LEAST_GAIN if problems else 0
     judged = jax.jit(landscape.outcome)
 

@@ -36,6 +36,7 @@ def test_tuning_makes_y_more_accurate_from_another_start_and_keeps_stability():
     assert abs(after.corrected - exact[None]).max() < 0.1 * abs(after.ys - exact[None]).max()
     (start,) = (each for each in result.candidates if abs(each.method.A - A).max() < 1e-9)
     assert result.candidates[0].calls <= start.calls
+    assert result.start.calls == pytest.approx(start.calls, rel=0.05) and "\nstart" in str(result)
     # No method of order 4 can match the catalogue at this goal, and the table says so.
     assert f"The catalogue's {result.catalogue.method.name} is better" in str(result)
     assert result.catalogue.method.order > 4
@@ -61,6 +62,8 @@ def test_a_start_gains_a_stage_and_resumes_from_its_checkpoint(tmp_path):
         ({"start": "default", "stages": 3}, "cannot remove"),
         ({"start": "gee3", "order": 4}, "Leave order out"),
         ({"start": "gee3", "variation": 1}, "below 1"),
+        ({"start": "gee3", "variation": -1}, "below 1"),
+        ({"start": "gee3", "pick": 50}, "at most 5"),
         ({"start": 6}, "name or file"),
         ({}, "order is 0"),
     ],
