@@ -77,3 +77,14 @@ def test_the_default_method_follows_a_spring_for_thousands_of_periods():
     true = np.array([[1.0, 0]]) - sol.ys
     assert abs(true).max() < 0.01
     assert (abs(true - sol.errors).max(axis=1) < 0.5 * abs(true).max(axis=1)).all()
+
+
+def test_a_loose_tolerance_is_cheap_for_coupled_phases():
+    random = np.random.default_rng(0)
+    links, speeds = random.uniform(size=(40, 40)) / 20, random.normal(size=40)
+
+    def f(t, y, _):
+        return speeds + (links * jnp.sin(y[None] - y[:, None])).sum(axis=1)
+
+    sol = gee.solve(f, (0, 10), random.uniform(0, 6, 40), steps=gee.LocalTol(1e-3, 1e-3))
+    assert sol.stats.evals < 180

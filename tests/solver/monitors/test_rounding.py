@@ -14,7 +14,7 @@ def test_time_too_coarse_for_f_is_named():
             lambda t, y, _: jnp.cos(t) + 0 * y,
             (1e6, 1e6 + 5),
             y0,
-            steps=gee.GlobalTol(1e-5, 1e-5),
+            steps=gee.GlobalTol(5e-6, 5e-6),
             method=CHEAP,
             throw=False,
         )

@@ -110,7 +110,7 @@ def test_counted_vector_and_simultaneous_events():
     found = sol.crossings
     assert found.index[: found.count].tolist() == [0, 1, 2, 0, 1, 2, 1, 0]
     quarters = np.array([1, 1, 2, 3, 3, 4, 5, 5])
-    np.testing.assert_allclose(found.t[:8], quarters * np.pi / 2, atol=1e-5)
+    np.testing.assert_allclose((found.t + found.t_error)[:8], quarters * np.pi / 2, atol=2e-6)
     assert sol.status.code == gee.Code.EVENT and sol.event.index == 0 and sol.ts[0] == found.t[7]
 
 
