@@ -282,12 +282,13 @@ def _grows_without_digits(system: SteppedSystem, problem: Problem[Tolerance], st
 
 
 def _end_of_mode(rate: Array, now: Array, span: Array) -> Array:
-    """Until when a mode is taken to last, or 0 if it is too slow to matter.
+    """Until when a mode is taken to last, or 0 if it is too slow to matter in the time left.
 
     It may be a spiral, which turns faster than it grows, and which shows its feedback only in a
     part of each half turn.
     """
-    return jnp.where(rate * span > 1, now + math.pi / rate, 0)
+    end = now + math.pi / rate
+    return jnp.where(end < span, end, 0)
 
 
 def _first_mode(

@@ -23,17 +23,18 @@ _STABLE_CHANGE = 1.5
 
 def instability(system: SteppedSystem, norm: WeightedNorm, before: Sample, trial: Trial) -> Array:
     """A limit that is above 1 if ε changes by more than it would in a stable step."""
-    stable = _STABLE_CHANGE * norm(before.errors)
-    if trial.mean_error is not None:
-        # Some methods keep the sign of ε past the edge of stability, so it changes little there.
-        # But its change over its mean is Δt·|λ|, which shows that the edge has been passed.
-        stable = at_most(stable, system.method.stability_interval * norm(trial.mean_error))
+    size = norm(before.errors)
     free: Array | int = 1
     if system.model.events and system.model.events.steady.any():
         # An ε that hovers at the tolerance would keep y from ever coming to rest.
         free = jnp.clip(NO_DIGITS * norm(trial.change.ys), system.epsilon**0.5, 1)
-    change = norm(trial.change.errors) / (free + stable)
-    return jnp.minimum(change**system.method.order, BAD_MISS)
+    allowed = free + _STABLE_CHANGE * size
+    if trial.mean_error is not None:
+        # Some methods keep the sign of ε past the edge of stability, so that it only creeps up. But
+        # its change over its mean is Δt·|λ|, which counts the more, the larger ε has become.
+        within_edge = system.method.stability_interval * norm(trial.mean_error)
+        allowed = at_most(allowed, free / (1 + size) + within_edge)
+    return jnp.minimum((norm(trial.change.errors) / allowed) ** system.method.order, BAD_MISS)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -43,7 +43,7 @@ _MOST_DISAGREEMENT = 30.0
 # set aside if a step showed a sign of a kink, and if none did. Both were fitted to random kinks.
 _SEEN_KINK, _UNSEEN_KINK = 5.0, 2.0
 # If f can hide nothing, only this many are set aside, for steps too long for ε to be sharp.
-_NO_KINK = 0.03
+_NO_KINK = 0.05
 
 
 class Evidence(NamedTuple):
