@@ -60,7 +60,8 @@ def test_damped_springs_come_to_rest(steps):
         event=gee.SteadyState(),
         steps=steps,
     )
-    assert sols.ok.all() and abs(sols.ys[:, 0] - np.array([[1.0, 0]])).max() < 1e-5
+    # The slowest of them creeps in at a rate of 0.1, and rests at a speed of 2e-6.
+    assert sols.ok.all() and abs(sols.ys[:, 0] - np.array([[1.0, 0]])).max() < 3e-5
 
 
 def test_robertson_in_float32_is_called_stiff():

@@ -79,6 +79,7 @@ def test_each_trajectory_has_its_own_times():
 
     def sweep(times):
         options = {"in_axes": {"impulses": 0}, "impulses": gee.Impulses(times, add)}
+        options["steps"] = gee.LocalTol(1e-7, 1e-7)
         return gee.solve_batch(lambda t, y, a: -y, (0, 3), 0.0, (1, AMOUNTS), **options).ys[:, 0]
 
     shares = np.nan_to_num(AMOUNTS * np.exp(times - 3))
