@@ -46,10 +46,8 @@ def test_results_keep_their_names_and_meanings(release, kind, tmp_path):
             return {name: np.array(rest) for name, *rest in zip(*csv.reader(file))}
 
     path = tmp_path / f"results.{kind}"
-    assert (
-        main(f"solve lorenz --sweep rho=0,10 --save 3 --steps 200 --quiet --out {path}".split())
-        == 0
-    )
+    rest = f"--method gee6 --quiet --out {path}"
+    assert main(f"solve lorenz --sweep rho=0,10 --save 3 --steps 200 {rest}".split()) == 0
     new = read(path)
     for name, old in read(release / path.name).items():
         if name.startswith(("y", "error", "t_")):
