@@ -49,7 +49,10 @@ def test_each_trajectory_gets_what_it_needs(run):
 
 @pytest.mark.parametrize("rates", [RATES, RATES[::2]], ids=["mixed", "none stiff"])
 def test_gradients(rates):
-    found = jax.jit(jax.grad(lambda logs: sweep(jnp.exp(logs)).ys.sum()))(np.log(rates))
+    steps = gee.LocalTol(2e-7, 2e-7)
+    found = jax.jit(jax.grad(lambda logs: sweep(jnp.exp(logs), steps=steps).ys.sum()))(
+        np.log(rates)
+    )
     true = jax.grad(lambda logs: jax.vmap(exact)(jnp.exp(logs)).sum())(np.log(rates))
     np.testing.assert_allclose(found, true, atol=1e-5)
 

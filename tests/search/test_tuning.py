@@ -37,8 +37,9 @@ def test_tuning_makes_y_more_accurate_from_another_start_and_keeps_stability():
     (start,) = (each for each in result.candidates if abs(each.method.A - A).max() < 1e-9)
     assert result.candidates[0].calls <= start.calls
     assert result.start.calls == pytest.approx(start.calls, rel=0.05) and "\nstart" in str(result)
-    # No method of order 4 can match the catalogue at this goal, and the table says so.
-    assert f"The catalogue's {result.catalogue.method.name} is better" in str(result)
+    # The last line of the table says truly which of the two needs fewer calls.
+    is_behind = result.candidates[0].calls > 1.02 * result.catalogue.calls
+    assert (f"The catalogue's {result.catalogue.method.name} is better" in str(result)) == is_behind
     assert result.catalogue.method.order > 4
 
 

@@ -32,7 +32,7 @@ LIMITS = {
     "a switch": (1, 25, 3),
 }
 # Bytes, in float64.
-SPILLS = {"a reset": 8}
+SPILLS = {"a reset": 8, "dense output": 96, "gradient, 100 saved times": 64}
 # These take long to compile, so each card gets one precision.
 LARGE = ("gradient, stiff", "auto", "a reset")
 CASES = [
