@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import gee_jax as gee
 from gee_jax.problems import Problem
-from gee_jax.search import Recipe, find_method, load_recipe
+from gee_jax.search import Candidate, Recipe, SearchResult, find_method, load_recipe
 
 
 def predators(t, y, args):
@@ -72,3 +72,13 @@ def test_a_start_gains_a_stage_and_resumes_from_its_checkpoint(tmp_path):
 def test_a_start_that_cannot_serve_is_refused(fields, words):
     with pytest.raises(ValueError, match=words):
         find_method(Recipe(**fields))
+
+
+@pytest.mark.parametrize(
+    ("calls", "words"), [(80, "needs 1.25 times"), (101, "is as good"), (150, "gee8 is better")]
+)
+def test_the_table_says_which_method_to_use(calls, words):
+    found, rival = (
+        Candidate(gee.get_method(name), 1.0, n) for name, n in (("gee4", calls), ("gee8", 100))
+    )
+    assert words in str(SearchResult(found.method, (found,), 1, rival))
