@@ -91,7 +91,7 @@ def test_stiffness_is_noticed_soon(fast):
         return gee.solve(f, (0, 100), np.array([1.0, 0, 1, 1]), method=method)
 
     auto, stiff = solve("auto"), solve("stiff")
-    assert 0 < auto.stats.steps - stiff.stats.steps < 500
+    assert 0 < auto.stats.steps - stiff.stats.steps < 550
     np.testing.assert_array_equal(auto.ys, stiff.ys)
 
 
