@@ -20,7 +20,7 @@ from gee_jax._status import succeeded
 _PILOT_SCALE, _LOOSEST_RTOL, _TIGHTEST_PILOT = 100.0, 1e-3, 0.1
 # Each further pass aims at this share of the room that rounding leaves, or of at least this room.
 # Missing costs a whole pass, while aiming at half the error costs an eighth more steps.
-_AIM, _LEAST_ROOM = 0.4, 0.2
+_AIM, _LEAST_ROOM = 0.44, 0.2
 # The margin for kinks follows the scale exactly, where ε scatters, so it needs less of a reserve.
 _KINK_WEIGHT = 0.7
 # Passes must differ enough to check each other, and ε predicts no further than five digits.
