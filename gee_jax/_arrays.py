@@ -69,6 +69,11 @@ def largest(arrays: Iterable[Array], dtype: DTypeLike) -> Array:
     return reduce(lax.max, (a if a.dtype == dtype else a.astype(dtype) for a in maxima))
 
 
+def any_entry(flags: Iterable[Array]) -> Array:
+    """Whether any entry of any array is true."""
+    return reduce(jnp.logical_or, (each.any() for each in flags))
+
+
 def norm(arrays: Iterable[Array], dtype: DTypeLike) -> Array:
     """The maximum norm."""
     return largest(map(lax.abs, arrays), dtype)

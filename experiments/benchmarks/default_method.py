@@ -5,9 +5,9 @@ from typing import Any
 import harness
 import jax.numpy as jnp
 import numpy as np
+from unranked import problem_of
 
 import gee_jax as gee
-from gee_jax.problems import Problem
 from gee_jax.search._cases import as_given, varied
 from gee_jax.search._trials import run_method
 
@@ -37,21 +37,23 @@ def _glycolysis(t: Any, y: Any) -> Any:
     return [flow - y[0], 0.6 - flow]
 
 
-def _own(name: str, f: Any, t1: float, y0: Any) -> Problem:
-    return Problem(name, lambda t, y, _: jnp.asarray(f(t, y)), (0, t1), np.array(y0, float))
-
-
 PROBLEMS = [
-    _own("double pendulum", _double_pendulum, 20, [1, 0.5, 0, 0]),
-    _own("Toda lattice", _toda, 20, [1, 0, -0.5, 0.5, -1, 0.5]),
-    _own("Rosenzweig-MacArthur", _predation, 100, [0.6, 0.2]),
-    _own("Selkov's glycolysis", _glycolysis, 60, [1, 1]),
-    _own("repressilator", lambda t, y: 10 / (1 + jnp.roll(y, 1) ** 3) - y, 30, [1, 2, 4]),
-    _own("Morse oscillator", lambda t, y: [y[1], jnp.exp(-2 * y[0]) - jnp.exp(-y[0])], 50, [1, 0]),
-    _own("Thomas's attractor", lambda t, y: jnp.sin(jnp.roll(y, -1)) - 0.2 * y, 40, [1, 0, -0.5]),
-    _own("Bessel", lambda t, y: [y[1], -y[1] / (1 + t) - y[0]], 40, [1, 0.2]),
-    _own("Riccati", lambda t, y: 1 + jnp.sin(2 * t) - 0.3 * y**2, 20, [0.5]),
-    _own("phase oscillators", lambda t, y: np.r_[1.0:6] + jnp.sin(y.mean() - y), 15, np.r_[1:6]),
+    problem_of("double pendulum", _double_pendulum, 20, [1, 0.5, 0, 0]),
+    problem_of("Toda lattice", _toda, 20, [1, 0, -0.5, 0.5, -1, 0.5]),
+    problem_of("Rosenzweig-MacArthur", _predation, 100, [0.6, 0.2]),
+    problem_of("Selkov's glycolysis", _glycolysis, 60, [1, 1]),
+    problem_of("repressilator", lambda t, y: 10 / (1 + jnp.roll(y, 1) ** 3) - y, 30, [1, 2, 4]),
+    problem_of(
+        "Morse oscillator", lambda t, y: [y[1], jnp.exp(-2 * y[0]) - jnp.exp(-y[0])], 50, [1, 0]
+    ),
+    problem_of(
+        "Thomas's attractor", lambda t, y: jnp.sin(jnp.roll(y, -1)) - 0.2 * y, 40, [1, 0, -0.5]
+    ),
+    problem_of("Bessel", lambda t, y: [y[1], -y[1] / (1 + t) - y[0]], 40, [1, 0.2]),
+    problem_of("Riccati", lambda t, y: 1 + jnp.sin(2 * t) - 0.3 * y**2, 20, [0.5]),
+    problem_of(
+        "phase oscillators", lambda t, y: np.r_[1.0:6] + jnp.sin(y.mean() - y), 15, np.r_[1:6]
+    ),
 ]
 
 

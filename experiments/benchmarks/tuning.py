@@ -9,7 +9,7 @@ import harness
 import jax.numpy as jnp
 import numpy as np
 
-from gee_jax.problems import Problem
+from gee_jax.problems import Problem, get_problem
 from gee_jax.search import Recipe, find_method
 from gee_jax.search._cases import as_given, varied
 from gee_jax.search._trials import best_of_catalogue, run_method
@@ -17,10 +17,6 @@ from gee_jax.search._trials import best_of_catalogue, run_method
 GOAL = 1e-6
 # The methods are compared on this many variations, from a seed that the search does not use.
 CASES, SEED = 32, 4000
-
-
-def _orbit(t: Any, y: Any, _: Any) -> Any:
-    return jnp.concatenate([y[2:], -y[:2] / (y[:2] @ y[:2]) ** 1.5])
 
 
 def _duffing(t: Any, y: Any, p: Any) -> Any:
@@ -41,7 +37,7 @@ def _rigid_body(t: Any, y: Any, p: Any) -> Any:
 
 
 MODELS = [
-    Problem("Kepler orbit", _orbit, (0, 20), np.array([0.5, 0, 0, 3**0.5]), None),
+    Problem("Kepler orbit", get_problem("kepler").f, (0, 20), np.array([0.5, 0, 0, 3**0.5]), None),
     Problem("Duffing oscillator", _duffing, (0, 50), np.array([1.0, 0]), (1.0, 0.5)),
     Problem("Lotka-Volterra", _lotka_volterra, (0, 30), np.ones(2), (1.5, 1.0, 3.0, 1.0)),
     Problem("SEIR epidemic", _epidemic, (0, 100), np.array([0.999, 0, 1e-3]), (0.5, 0.2, 0.1)),

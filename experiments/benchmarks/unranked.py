@@ -35,7 +35,7 @@ def _chain_of_springs(t: Any, y: Any) -> Any:
     return jnp.concatenate([y[8:], jnp.diff(stretch + stretch**3)])
 
 
-def _own(name: str, f: Any, t1: float, y0: Any) -> Problem:
+def problem_of(name: str, f: Any, t1: float, y0: Any) -> Problem:
     return Problem(name, lambda t, y, _: jnp.asarray(f(t, y)), (0, t1), np.array(y0, float))
 
 
@@ -47,46 +47,46 @@ def _longer(name: str, t1: float, **args: float) -> Problem:
 UNRANKED = (
     *(_longer("lorenz", 4), _longer("lorenz96", 1), _longer("lotka_volterra", 30)),
     *(_longer("van_der_pol", 20, mu=3.0), _longer("kepler", 50)),
-    _own("Arenstorf", _arenstorf, 10, [0.994, 0, 0, -2.00158510637908]),
-    _own("Pleiades", _pleiades, 3, np.ravel([*_STARS, *_SPEEDS])),
-    _own("springs", _chain_of_springs, 30, np.eye(16)[2]),
-    _own("oscillator", lambda t, y: [y[1], -y[0]], 100, [1, 0]),
-    _own("pendulum", lambda t, y: [y[1], -jnp.sin(y[0])], 40, [2.5, 0]),
-    _own("Mathieu", lambda t, y: [y[1], -(2 + 0.5 * jnp.cos(t)) * y[0]], 30, [1, 0]),
-    _own("Airy", lambda t, y: [y[1], -t * y[0]], 15, [1, 0]),
-    _own(
+    problem_of("Arenstorf", _arenstorf, 10, [0.994, 0, 0, -2.00158510637908]),
+    problem_of("Pleiades", _pleiades, 3, np.ravel([*_STARS, *_SPEEDS])),
+    problem_of("springs", _chain_of_springs, 30, np.eye(16)[2]),
+    problem_of("oscillator", lambda t, y: [y[1], -y[0]], 100, [1, 0]),
+    problem_of("pendulum", lambda t, y: [y[1], -jnp.sin(y[0])], 40, [2.5, 0]),
+    problem_of("Mathieu", lambda t, y: [y[1], -(2 + 0.5 * jnp.cos(t)) * y[0]], 30, [1, 0]),
+    problem_of("Airy", lambda t, y: [y[1], -t * y[0]], 15, [1, 0]),
+    problem_of(
         "Brusselator",
         lambda t, y: [1 + y[0] * (y[0] * y[1] - 4), y[0] * (3 - y[0] * y[1])],
         20,
         [1.5, 3],
     ),
-    _own(
+    problem_of(
         "Rössler",
         lambda t, y: [-y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - 5.7)],
         30,
         [1, 1, 1],
     ),
-    _own(
+    problem_of(
         "neuron",
         lambda t, y: [y[0] - y[0] ** 3 / 3 - y[1] + 0.5, 0.08 * (y[0] + 0.7 - 0.8 * y[1])],
         100,
         [0, 0],
     ),
-    _own(
+    problem_of(
         "epidemic", lambda t, y: [-0.5 * y[0] * y[1], (0.5 * y[0] - 0.1) * y[1]], 100, [0.99, 0.01]
     ),
-    _own(
+    problem_of(
         "Hénon-Heiles",
         lambda t, y: [y[2], y[3], -y[0] * (1 + 2 * y[1]), y[1] * (y[1] - 1) - y[0] ** 2],
         50,
         [0, 0.1, 0.4, 0.1],
     ),
-    _own("spin", lambda t, y: jnp.cross(jnp.array([jnp.cos(3 * t), 0, 3]), y), 15, [0, 0, 1]),
-    _own(
+    problem_of("spin", lambda t, y: jnp.cross(jnp.array([jnp.cos(3 * t), 0, 3]), y), 15, [0, 0, 1]),
+    problem_of(
         "glider",
         lambda t, y: [-jnp.sin(y[1]) - 0.1 * y[0] ** 2, y[0] - jnp.cos(y[1]) / y[0]],
         30,
         [2, 0],
     ),
-    _own("harvest", lambda t, y: y * (1 - y) - 0.2 * (1 + jnp.sin(t)) * y, 40, [0.5]),
+    problem_of("harvest", lambda t, y: y * (1 - y) - 0.2 * (1 + jnp.sin(t)) * y, 40, [0.5]),
 )

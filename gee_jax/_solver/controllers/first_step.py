@@ -7,7 +7,7 @@ each quantity is a rate or a share of the span, so the result does not depend on
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, added, largest, scaled
+from gee_jax._arrays import Array, added, any_entry, largest, scaled
 from gee_jax._solver.controllers import powers
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Point
@@ -60,5 +60,5 @@ def first_step(
 
     # Those rates overlook an entry that moves by less than its tolerance, however fast it turns.
     moves = [scaled(dt, lax.abs(k)) for k in slope]
-    hidden = largest([(move > 0) & (move < a) for move, a in zip(moves, allowed)], system.dtype)
-    return jnp.where(hidden > 0, jnp.minimum(dt, _MOST_SHARE**2 * span), dt)
+    hidden = any_entry((move > 0) & (move < a) for move, a in zip(moves, allowed))
+    return jnp.where(hidden, jnp.minimum(dt, _MOST_SHARE**2 * span), dt)

@@ -120,6 +120,10 @@ class System:
         """Run `compute` if any lane needs it. The other lanes must ignore the result."""
         return lax.cond(self.lanes.vote(needed), compute, lambda: otherwise)
 
+    def if_it_pays(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """`if_any`, unless a branch would wait for the host. `compute` then always runs."""
+        return compute() if self.lanes.waits_for_host else self.if_any(needed, compute, otherwise)
+
     def time_scale(self, problem: Problem[Any], elapsed: Array) -> Array:
         """`problem.time_scale`, at no cost to a model without events, whose span is finite."""
         return problem.time_scale(elapsed) if self.model.events else problem.span

@@ -8,15 +8,23 @@ if f confirms that their growth feeds itself; see `feedback.py`.
 
 import dataclasses
 import math
-from collections.abc import Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, Case, at_least, at_most, direction_of, scaled, select
+from gee_jax._arrays import (
+    Array,
+    Arrays,
+    Case,
+    any_entry,
+    at_least,
+    at_most,
+    direction_of,
+    scaled,
+    select,
+)
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import NO_DIGITS, Point
 from gee_jax._solver.core.tolerance import Tolerance, allowed_over_step, atols_of
@@ -94,7 +102,7 @@ class Growth(Monitor):
             return _after_test(system, problem, state, step, suspects)
 
         idle = state._replace(limit=jnp.zeros_like(state.fed_until))
-        new = tested() if system.lanes.waits_for_host else system.if_any(needed, tested, idle)
+        new = system.if_it_pays(needed, tested, idle)
         return select(needed, new, idle)._replace(
             weights=state.weights, seed_is_unknown=state.seed_is_unknown
         )
@@ -205,11 +213,7 @@ def _may_be_unresolved(
         & (lax.abs(trial.local_error[i]) > scaled(error, lax.abs(trial.change.ys[i])))
         for i, (early, late) in enumerate(zip(*suspects))
     )
-    return _any(unresolved)
-
-
-def _any(flags: Iterable[Array]) -> Array:
-    return reduce(jnp.logical_or, (each.any() for each in flags))
+    return any_entry(unresolved)
 
 
 def _own_limits(
@@ -237,7 +241,9 @@ def _feedback(
             *suspects, _euler_moves(problem, step), trial.change.ys
         )
     ]
-    return Linearisation(system, problem, *select(_any(suspects.late), end, start)).feedback(motion)
+    return Linearisation(system, problem, *select(any_entry(suspects.late), end, start)).feedback(
+        motion
+    )
 
 
 def _after_test(
@@ -318,6 +324,6 @@ def _first_mode(
 
         return lax.map(mode, np.array([True, False])).max()
 
-    needed = _any(x != 0 for x in hidden)
+    needed = any_entry(x != 0 for x in hidden)
     lasts = _end_of_mode(jnp.where(needed, system.if_any(needed, rate, zero), 0), zero, span)
     return lasts, jnp.where(needed, jnp.int32(6), 0) + (not point.reused)

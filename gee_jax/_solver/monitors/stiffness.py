@@ -111,7 +111,7 @@ class Stiffness(Monitor):
         def tested() -> _State:
             return _after_test(system, problem, old, step, period)
 
-        new = tested() if system.lanes.waits_for_host else system.if_any(due, tested, old)
+        new = system.if_it_pays(due, tested, old)
         state = select(due, new, old)
         if not self.hands_over:
             return state, []

@@ -1,12 +1,11 @@
 """The settings of `GlobalTol`'s passes: how loose the first is, and how the next is tightened."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, at_least, norm, scaled, select
+from gee_jax._arrays import Array, Arrays, any_entry, at_least, norm, scaled, select
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.tolerance import TIGHTEST_RTOL, Tolerance
 from gee_jax._solver.monitors.diagnosis import HiddenErrors
@@ -67,7 +66,7 @@ def next_settings(
     relative = problem.control.relative(solver.dtype)
     below_seeds = [jnp.minimum(atol, scaled(relative, x)) for atol, x in zip(old, hidden.seeds)]
     new = select(_is_amplified(report, hidden, evidence), below_seeds, old)
-    lowered = reduce(jnp.logical_or, ((a < _MUCH_LOWER * b).any() for a, b in zip(new, old)))
+    lowered = any_entry(a < _MUCH_LOWER * b for a, b in zip(new, old))
     # Lowering an atol is a tightening of its own, whose effect ε has yet to show.
     scale = jnp.where(lowered, LEAST_TIGHTENING * last.scale, next_scale(evidence, parts, finished))
     longest = hidden.longest_step

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, at_least, counted, first_code, norm
+from gee_jax._arrays import Array, any_entry, at_least, counted, first_code, norm
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Progress
 from gee_jax._solver.core.tolerance import TIGHTEST_RTOL, Tolerance
@@ -153,7 +153,7 @@ def _evidence(
         graze=hidden.graze,
         self_feeding=jnp.asarray(diagnosis.self_feeding),
         lost=hidden.lost,
-        seed_is_unknown=reduce(jnp.logical_or, ((seed == 0).any() for seed in hidden.seeds)),
+        seed_is_unknown=any_entry(seed == 0 for seed in hidden.seeds),
     )
 
 
@@ -170,10 +170,8 @@ def _status_and_retry(
     report, error = outputs.report, evidence.error
     refused = succeeded(report.code) & ~is_accepted(evidence, parts)
     large = (report.code == int(Code.LARGE_ERROR)) | (report.code == int(Code.UNSTABLE_METHOD))
-    at_floor, out_of_steps = (
-        _is_at_floor(report, evidence, parts),
-        report.code == int(Code.MAX_STEPS),
-    )
+    at_floor = _is_at_floor(report, evidence, parts)
+    out_of_steps = report.code == int(Code.MAX_STEPS)
     off_course = _may_be_off_course(solver, past.outputs, outputs)
     on_noise = _failed_on_noise(past.outputs.report, report, evidence)
     change = abs(error - evidence.last_error) + evidence.discrepancy
@@ -182,7 +180,7 @@ def _status_and_retry(
     # Local errors that grow by this much leave less than half of the digits.
     unstable = error / evidence.scale > solver.epsilon**-0.5
     atols = zip(past.settings.pass_atol, problem.control.atol)
-    atol_ran_out = reduce(jnp.logical_or, (((a == 0) & (b > 0)).any() for a, b in atols))
+    atol_ran_out = any_entry((a == 0) & (b > 0) for a, b in atols)
     code = first_code(
         (on_noise, Code.ROUNDING_FLOOR),
         (refused & evidence.seed_is_unknown, Code.SMALL_SEED),

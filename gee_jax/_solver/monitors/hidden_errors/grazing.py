@@ -88,6 +88,4 @@ def _has_left_domain(
         return ~jnp.isfinite(system.norm(system.slope(problem, t, y)))
 
     slows = jnp.isfinite(search.overshoot).any()
-    return (
-        is_undefined() if system.lanes.waits_for_host else system.if_any(slows, is_undefined, slows)
-    )
+    return system.if_it_pays(slows, is_undefined, slows)
