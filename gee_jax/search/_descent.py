@@ -15,9 +15,10 @@ from gee_jax.search._recipe import Recipe
 from gee_jax.search._residuals import Terms, equalities
 from gee_jax.search._space import Space
 
-# The conditions are not independent. Singular values below this share of the largest count as zero.
-_RANK_TOLERANCE = 1e-9
-# A point meets the conditions once they hold to this, which is near their rounding.
+# The conditions are not independent. A singular value counts as zero if it is below both this share
+# of the largest and this size. At order 8, those that are not zero span ten decades.
+_RANK_SHARE, _RANK_SIZE = 1e-9, 5e-6
+# A point meets the conditions once they hold to this, or to their rounding if that is larger.
 _ON_CONDITIONS = 1e-12
 # A step that needs more Newton iterations than this to return to the conditions was too long.
 _RETURN_ITERATIONS = 8
@@ -82,6 +83,13 @@ def distance_from(origin: np.ndarray) -> Loss:
     return Loss(lambda x: Terms.plain(x - origin), lambda x, basis: basis)
 
 
+def linear_loss(origin: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Loss:
+    """The loss whose terms are values + slopes·(x − origin)."""
+    return Loss(
+        lambda x: Terms.plain(values + slopes @ (x - origin)), lambda x, basis: slopes @ basis
+    )
+
+
 def summed(losses: list[Loss]) -> Loss:
     """The sum of several losses."""
     return Loss(
@@ -103,6 +111,8 @@ class Manifold:
             return jnp.concatenate([equalities(recipe, method), moved])
 
         self._conditions, self._jacobian = jax.jit(conditions), jax.jit(jax.jacfwd(conditions))
+        rounding = np.finfo(float).eps * np.linalg.norm(np.asarray(self._jacobian(x)), 2)
+        self._tolerance = max(_ON_CONDITIONS, float(rounding))
 
     def residual(self, x: np.ndarray) -> float:
         """The largest violation of a condition."""
@@ -114,7 +124,7 @@ class Manifold:
         for _ in range(_APPROACH_ITERATIONS):
             jacobian = np.asarray(self._jacobian(x))
             left, sizes, right = np.linalg.svd(jacobian, full_matrices=False)
-            while abs(residuals).max() >= _ON_CONDITIONS and damping < _MOST_DAMPING:
+            while abs(residuals).max() >= self._tolerance and damping < _MOST_DAMPING:
                 inverse, trial = right.T @ (left * sizes / (sizes**2 + damping)).T, x
                 # Further steps with the same Jacobian follow the conditions' narrow, curved valley.
                 for _ in range(_VALLEY_STEPS):
@@ -130,14 +140,14 @@ class Manifold:
     def tangents(self, x: np.ndarray) -> np.ndarray:
         """An orthonormal basis of the tangent space, in columns."""
         _, sizes, right = np.linalg.svd(np.asarray(self._jacobian(x)))
-        return right[(sizes > _RANK_TOLERANCE * sizes[0]).sum() :].T
+        return right[(sizes > min(_RANK_SHARE * sizes[0], _RANK_SIZE)).sum() :].T
 
     def nearest(self, x: np.ndarray, rank: int) -> np.ndarray | None:
         """A point on the manifold near x, by Newton's method on `rank` conditions; or None."""
         for _ in range(_RETURN_ITERATIONS):
             residuals = np.asarray(self._conditions(x))
-            if not _ON_CONDITIONS <= abs(residuals).max() < _FAR_OFF:
-                return x if abs(residuals).max() < _ON_CONDITIONS else None
+            if not self._tolerance <= abs(residuals).max() < _FAR_OFF:
+                return x if abs(residuals).max() < self._tolerance else None
             left, sizes, right = np.linalg.svd(np.asarray(self._jacobian(x)), full_matrices=False)
             x = x - right[:rank].T @ (residuals @ left[:, :rank] / sizes[:rank])
         return None

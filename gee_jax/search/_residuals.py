@@ -163,16 +163,32 @@ def stability_terms(recipe: Recipe, method: Coefficients) -> Terms:
         phases = default_phase(method.A, method.B[0], recipe.order) * _PHASE_SCATTER
         parts.append(0.1 * jnp.log(recipe.periods / followed_periods_estimate(polynomial, phases)))
     if recipe.periods and recipe.imaginary_stability:
-        # Over many periods a growth of 1e-5 a step is fatal, so the unit is a term of R's series.
-        phases = (
-            np.linspace(_LOWEST_PHASE, _MARGIN, _STABILITY_SAMPLES) * recipe.imaginary_stability
-        )
-        power = recipe.order + 4
-        term = phases**power / math.factorial(power)
-        phases, unit = phases[term > _LEAST_TERM], term[term > _LEAST_TERM] + _GROWTH_ROUNDING
-        growth = jnp.log(spectral_radius(polynomial, 1j * phases, smoothing=1e-24))
-        parts.append(jnp.arcsinh(growth / unit + _LEAST_DAMPING))
+        parts.append(jnp.arcsinh(_oscillation_growth(recipe, polynomial) + _LEAST_DAMPING))
     return Terms.bounds(join(parts))
+
+
+def slow_growth_terms(recipe: Recipe, method: Coefficients) -> Terms:
+    """A bound against growth at phases that are too low for `stability_terms` to sample.
+
+    The leading term of the growth has the right sign if, in units of the next term, the growth
+    rises from the first sample to the second.
+    """
+    if not (recipe.periods and recipe.imaginary_stability):
+        return Terms.bounds(jnp.zeros(0))
+    growth = _oscillation_growth(recipe, stability_polynomial(*method))[:2]
+    return Terms.bounds(jnp.arcsinh(_LEAST_DAMPING - jnp.diff(growth)))
+
+
+def _oscillation_growth(recipe: Recipe, polynomial: Numbers) -> jax.Array:
+    """The growth in a step at rising phases.
+
+    Over many periods a growth of 1e-5 a step is fatal, so the unit is a term of R's series.
+    """
+    phases = np.linspace(_LOWEST_PHASE, _MARGIN, _STABILITY_SAMPLES) * recipe.imaginary_stability
+    power = recipe.order + 4
+    term = phases**power / math.factorial(power)
+    phases, unit = phases[term > _LEAST_TERM], term[term > _LEAST_TERM] + _GROWTH_ROUNDING
+    return jnp.log(spectral_radius(polynomial, 1j * phases, smoothing=1e-24)) / unit
 
 
 def _norm(terms: jax.Array) -> jax.Array:

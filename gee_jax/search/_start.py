@@ -41,7 +41,7 @@ class Intervals(NamedTuple):
         least = STABLE_PHASE if imaginary >= STABLE_PHASE else 0
         return cls(_KEPT_SHARE * real, max(_KEPT_SHARE * imaginary, least))
 
-    def are_met_by(self, method: Tableau) -> bool:
+    def are_met_by(self, method: Tableau | Coefficients) -> bool:
         """Whether the method is stable on both."""
         polynomial = stability_polynomial(method.A, method.U, method.B)
         return all(stability_interval(polynomial, z) >= least for z, least in zip((-1, 1j), self))

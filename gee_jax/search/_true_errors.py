@@ -1,139 +1,169 @@
-"""The true errors of a method on a problem, as a differentiable function of its coefficients.
+"""The true errors of a method on a problem, and their derivatives by its coefficients."""
 
-The solver chooses the steps for each case. Those steps are then taken again by the bare formula, in
-which the coefficients are traced values.
-"""
-
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from gee_jax._methods.tableau import Tableau
+from gee_jax._methods.embedded import derive_embedded
+from gee_jax._methods.schedule import schedule
 from gee_jax.search._cases import TIGHTEST, Cases
-from gee_jax.search._descent import Loss, compiled_loss
-from gee_jax.search._residuals import Terms
-from gee_jax.search._space import Coefficients, Space
+from gee_jax.search._descent import Loss, linear_loss
+from gee_jax.search._space import Space
+from gee_jax.search._start import Start
+from gee_jax.search._traced_solve import CHECKS, Checks, TracedMethod, TracedSolve
 from gee_jax.search._trials import LOOSEST, SHARP, run_method
 
-# The error is measured at this many times of each solve, so that it must be small all along.
-_CHECKS = 4
-# The tolerances of the cases lie within this factor of the one that reaches the goal.
-_TOLERANCE_SPREAD = 4.0
+# The tolerances are drawn from within this factor of the one that reaches the goal.
+_TOLERANCE_SPREAD = 6.0
+# Methods are compared at t1, so the earlier checks have only this weight.
+_EARLY_WEIGHT = 0.4
 # y's error counts with this weight beside that of `corrected`.
-_Y_WEIGHT = 0.5
+_Y_WEIGHT = 0.07
+# The calls that y needs count with this power in a method's cost.
+_Y_POWER = 0.15
 # The estimate is held to be this many times sharper than is asked, since other cases will scatter.
 _SHARP_MARGIN = 2.0
 # A blunt estimate counts with this weight.
-_BLUNT_WEIGHT = 0.7
-# Stages are kept this many roundings of t inside their step, in case f switches at its ends.
-_TIME_ROUNDINGS = 16
+_BLUNT_WEIGHT = 0.3
+# An error below this is rounding.
+_ROUNDING = 1e-15
 
 
-class _Solves(NamedTuple):
-    """The solves to differentiate. Each array has a row for each case.
+class Sample(NamedTuple):
+    """What one solve of each case says about a method.
 
     Attributes:
-        y0, factors: As in `Cases`.
-        times: For each check, the ends of the steps up to it, padded with the time of the check.
-        exact: The true solution at each check.
-        weights: The factors that make the errors of the cases comparable.
+        loss: Gives the linearised loss that removes a share of the errors of `corrected` and of y,
+            and of a blunt estimate. At a share of 1 it is about 1.
+        cost: The attempts at which the goal is reached, counted as in `Record.cost`.
+        tolerance: About the local tolerance at which `corrected` reaches it.
     """
 
-    y0: Any
-    factors: Any
-    times: Any
-    exact: Any
-    weights: Any
+    loss: Callable[[float], Loss]
+    cost: float
+    tolerance: float
+
+
+class _Errors(NamedTuple):
+    """True errors by case, check and component, and their derivatives on one more axis."""
+
+    values: np.ndarray
+    slopes: np.ndarray
 
 
 class TrueErrors:
-    """The loss on one problem: the errors of `corrected` and of y, and a blunt estimate."""
+    """Measures the methods near a start on the cases of one problem."""
 
-    def __init__(self, space: Space, gamma: float, cases: Cases, goal: float) -> None:
-        self._space, self._gamma, self._cases, self._goal = space, gamma, cases, goal
-        self._loss, self._errors = compiled_loss(self._terms), jax.jit(self._all_errors)
-        self._padded_length = 0
+    def __init__(self, start: Start, space: Space, cases: Cases) -> None:
+        self._space, self._cases, self._recipe = space, cases, start.recipe
+        record = run_method(start.method, [cases], start.recipe.goal)
+        if not np.isfinite(record.calls):
+            raise ValueError(
+                f"the start {start.method.name} cannot solve {cases.problem.name!r} with adaptive "
+                "steps. Give another start."
+            )
+        self.start_tolerance, stages = record.tolerance, start.recipe.stages
+        self._stages = [*schedule(start.method.exact).stages, *range(start.method.stages, stages)]
+        is_nonzero = space.coefficients(np.ones(space.size)).A != 0
+        attempts = record.calls / start.method.evals
+        self._solve = TracedSolve(cases, start.recipe.order, is_nonzero, attempts)
+        self._solve_with_slopes = jax.jit(self._linearised)
 
-    def loss(self, method: Tableau, x: np.ndarray) -> Loss:
-        """The loss on the steps of a method with the unknowns x. It is about 1 at x."""
-        solves, length = self._real_solves(method)
-        errors = self._errors(x, solves, length)
-        sizes = [np.linalg.norm(each) + np.finfo(float).eps for each in errors]
-        return self._loss(solves, length, sizes)
+    def sample(
+        self, x: np.ndarray, basis: np.ndarray, tolerance: float, random: np.random.Generator
+    ) -> Sample | None:
+        """Solve each case near a tolerance, and differentiate along the columns of a basis.
 
-    def _real_solves(self, method: Tableau) -> tuple[_Solves, int]:
-        """Solve each case near the goal. Also returns the most steps between two checks."""
-        cases = self._cases
-        spread = np.geomspace(1 / _TOLERANCE_SPREAD, _TOLERANCE_SPREAD, len(cases.y0))
-        central = run_method(method, [cases], self._goal).tolerance
-        sols = cases.solve(method, np.clip(central * spread, TIGHTEST, LOOSEST), "steps")
-        counts = np.where(sols.ok, sols.stats.steps, 0)
-        checks = np.ceil(np.outer(counts, np.linspace(0, 1, _CHECKS + 1))).astype(int)
-        length = int(np.diff(checks).max())
-        # Longer padding costs nothing, and a new length would have to be compiled.
-        self._padded_length = max(self._padded_length, 2 ** length.bit_length())
-        steps = np.minimum(
-            checks[:, :-1, None] + np.arange(self._padded_length), checks[:, 1:, None]
-        )
-        times = np.asarray(sols.ts)[np.arange(len(counts))[:, None, None], steps]
-        weights = np.where(sols.ok, spread ** -((method.order + 1) / method.order), 0)
-        return _Solves(
-            cases.y0, cases.factors, times, cases.true_values(times[..., -1]), weights
-        ), length
+        The result is None if the method with the unknowns x fails on most cases.
+        """
+        method, order = self._space.coefficients(x), self._recipe.order
+        embedded = derive_embedded(method.A, method.U[:, 1], method.B, order, self._stages)
+        if embedded is None:
+            return None
+        spread = _TOLERANCE_SPREAD ** random.uniform(-1, 1, len(self._cases.y0))
+        tolerances = np.clip(tolerance * spread, TIGHTEST, LOOSEST)
+        checks, slopes = jax.device_get(self._solve_with_slopes(x, basis, embedded, tolerances))
+        of_y, of_corrected = self._errors(checks, slopes)
+        ok = (checks.shares[:, -1] >= 1) & _is_finite(of_y) & _is_finite(of_corrected)
+        if ok.mean() <= 0.5:
+            return None
+        of_y, of_corrected = (_Errors(e.values[ok], e.slopes[ok]) for e in (of_y, of_corrected))
+        y_end, end = (abs(e.values[:, -1]).max(axis=1) + _ROUNDING for e in (of_y, of_corrected))
+        excess = _geometric_mean(end / self._recipe.goal) ** (1 / (order + 1))
+        y_excess = _geometric_mean(y_end / self._recipe.goal) ** (1 / order)
+        cost = _geometric_mean(checks.attempts[ok, -1]) * excess * (y_excess / excess) ** _Y_POWER
+        cost *= 2 - float(np.mean(end <= SHARP * y_end))
+        rows = [
+            _relative(of_corrected),
+            _Y_WEIGHT * _relative(of_y),
+            _bluntness(of_y, of_corrected),
+        ]
+        # The triangular factor has the same sum of squares in far fewer rows.
+        short = np.linalg.qr(np.concatenate(rows), mode="r")
+        loss = lambda share: linear_loss(x, share * short[:, 0], short[:, 1:] @ basis.T)
+        # The tolerance moves only a quarter of the way, since one sample of the error scatters.
+        return Sample(loss, cost / ok.mean(), min(tolerance * excess ** (-order / 4), LOOSEST))
 
-    def _all_errors(self, x: jax.Array, solves: _Solves, length: Any) -> list[jax.Array]:
-        """The weighted errors of `corrected` and of y, by case, check and component."""
-        solve = partial(_solve_on_grid, self._cases.f, self._space.coefficients(x), length)
-        y, companion = jax.vmap(solve, out_axes=1)(solves.y0, solves.factors, solves.times)
-        corrected = (companion - self._gamma * y) / (1 - self._gamma)
-        scale = solves.weights[:, None, None] / (1 + abs(solves.exact))
-        errors = [(solves.exact - each) * scale for each in (corrected, y)]
-        return [jnp.concatenate([e.real, e.imag], -1) if jnp.iscomplexobj(e) else e for e in errors]
+    def _linearised(self, x: Any, basis: Any, embedded: Any, tolerances: Any) -> tuple[Checks, Any]:
+        def solve(x: jax.Array) -> tuple[jax.Array, Checks]:
+            method, cases = TracedMethod(self._space.coefficients(x), embedded), self._cases
+            checks = jax.vmap(partial(self._solve, method))(cases.y0, cases.factors, tolerances)
+            return checks.values, checks
 
-    def _terms(self, x: jax.Array, solves: _Solves, length: Any, sizes: Any) -> Terms:
-        of_corrected, of_y = self._all_errors(x, solves, length)
-        # Errors that are lost in rounding, or far below those of the other cases, are not blunt.
-        # The floor on `left` keeps its logarithm finite, and is too small to make a case blunt.
-        floor = (sizes[1] * SHARP) ** 2 / of_y[..., 0].size + np.finfo(float).eps ** 2
-        left = (of_corrected**2).sum(axis=-1) + floor * SHARP**4
-        true = (of_y**2).sum(axis=-1) + floor
-        blunt = jnp.log(left / true).ravel() / 2 - np.log(SHARP / _SHARP_MARGIN)
-        return Terms.joined(
-            [
-                Terms.plain(of_corrected.ravel() / sizes[0]),
-                Terms.plain(_Y_WEIGHT * of_y.ravel() / sizes[1]),
-                Terms.bounds(_BLUNT_WEIGHT * blunt / blunt.size**0.5),
-            ]
-        )
+        def along(direction: jax.Array) -> tuple[Checks, Any]:
+            _, slopes, checks = jax.jvp(solve, (x,), (direction,), has_aux=True)
+            return checks, slopes
 
+        return jax.vmap(along, 1, (None, -1))(basis)
 
-def _solve_on_grid(
-    f: Any, method: Coefficients, length: Any, y0: jax.Array, args: Any, times: jax.Array
-) -> jax.Array:
-    """y and ỹ, flattened, at the end of each row of times. A row has at most `length` steps."""
-    A, U, B = method
-
-    def step(values: jax.Array, start: jax.Array, end: jax.Array) -> jax.Array:
-        dt, rounding = end - start, jnp.finfo(start.dtype).eps * jnp.maximum(abs(start), abs(end))
-        margin = jnp.minimum(_TIME_ROUNDINGS * rounding / abs(dt), 0.5)
-        margin = jnp.where(dt == 0, 0, margin)
-        slopes: list[jax.Array] = []
-        for row, shares in zip(A, U):
-            stage = _combined(shares, values) + dt * _combined(row, slopes)
-            t = start + dt * (margin + (1 - 2 * margin) * row.sum())
-            slopes.append(lax.optimization_barrier(f(t, stage.reshape(y0.shape), args).ravel()))
-        return values + dt * jnp.stack([_combined(row, slopes) for row in B])
-
-    def to_check(values: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = lax.fori_loop(0, length, lambda i, v: step(v, row[i], row[i + 1]), values)
-        return values, values
-
-    return lax.scan(to_check, jnp.stack([y0.ravel()] * 2), times)[1].swapaxes(0, 1)
+    def _errors(self, checks: Checks, slopes: np.ndarray) -> list[_Errors]:
+        """(numerical − exact)/(1 + |exact|) of y and of `corrected`, in real numbers."""
+        (t0, t1), gamma = self._cases.problem.t_span, float(self._recipe.gamma)
+        exact = self._cases.true_values(np.clip(t0 + checks.shares * (t1 - t0), *sorted((t0, t1))))
+        errors = checks.values - exact[:, :, None]
+        both = np.concatenate([errors[..., None], slopes], axis=-1)
+        both = both / (1 + abs(exact))[:, :, None, :, None]
+        if np.iscomplexobj(both):
+            both = np.concatenate([both.real, both.imag], axis=-2)
+        y, companion = both[:, :, 0], both[:, :, 1]
+        return [_Errors(e[..., 0], e[..., 1:]) for e in (y, (companion - gamma * y) / (1 - gamma))]
 
 
-def _combined(weights: jax.Array, vectors: Any) -> Any:
-    return sum(weights[i] * vector for i, vector in enumerate(vectors))
+def _is_finite(errors: _Errors) -> np.ndarray:
+    return np.isfinite(errors.values.sum(axis=(1, 2)) + errors.slopes.sum(axis=(1, 2, 3)))
+
+
+def _geometric_mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def _relative(errors: _Errors) -> np.ndarray:
+    """Rows of a value and its slopes, weighted so that their squares act as the mean log error.
+
+    A case counts relative to its own error, or the few with the largest would decide everything.
+    """
+    by_check = np.append(np.full(CHECKS - 1, _EARLY_WEIGHT), 1)[:, None]
+    sizes = np.linalg.norm(errors.values * by_check, axis=(1, 2)) + _ROUNDING
+    # An error that happens to be far below the usual one would get far too much weight.
+    by_case = 1 / np.hypot(sizes, np.median(sizes))
+    weights = by_check * (by_case / np.linalg.norm(by_case * sizes))[:, None, None]
+    rows = np.concatenate([errors.values[..., None], errors.slopes], axis=-1) * weights[..., None]
+    return rows.reshape(-1, rows.shape[-1])
+
+
+def _bluntness(of_y: _Errors, of_corrected: _Errors) -> np.ndarray:
+    """Rows for the checks at which ε misses too much of y's error: the logarithm of that share."""
+    # A check at which y's error is far below the usual one is not blunt.
+    floor = (SHARP * np.median(np.linalg.norm(of_y.values, axis=-1)) + _ROUNDING) ** 2
+
+    def log_norm(errors: _Errors, floor: float) -> np.ndarray:
+        squares = (errors.values**2).sum(axis=-1, keepdims=True) + floor
+        slopes = (errors.values[..., None] * errors.slopes).sum(axis=-2) / squares
+        return np.concatenate([np.log(squares) / 2, slopes], axis=-1)
+
+    rows = np.concatenate(log_norm(of_corrected, floor * SHARP**4) - log_norm(of_y, floor))
+    rows[:, 0] -= np.log(SHARP / _SHARP_MARGIN)
+    return _BLUNT_WEIGHT / len(rows) ** 0.5 * rows[rows[:, 0] > 0]

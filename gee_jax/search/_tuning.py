@@ -1,4 +1,4 @@
-"""A search from a start: rounds of descent, each on the steps of the last round's method."""
+"""A search from a start: rounds of descent, on true errors if there are problems."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -12,29 +12,42 @@ from gee_jax._files import PathLike
 from gee_jax._methods.tableau import Tableau
 from gee_jax.search._cases import Cases, varied
 from gee_jax.search._checkpoint import Checkpoint, identity_of
-from gee_jax.search._descent import Manifold, compiled_loss, descend, distance_from, summed
+from gee_jax.search._descent import Loss, Manifold, compiled_loss, descend, distance_from, summed
 from gee_jax.search._optimise import FEASIBLE, Landscape, Outcome
 from gee_jax.search._polish import Polisher
 from gee_jax.search._recipe import Recipe
-from gee_jax.search._residuals import Objective, Terms, error_terms, stability_terms, violations
+from gee_jax.search._residuals import (
+    Objective,
+    Terms,
+    error_terms,
+    slow_growth_terms,
+    stability_terms,
+    violations,
+)
 from gee_jax.search._result import Candidate, NoMethodFound
 from gee_jax.search._start import Start
-from gee_jax.search._true_errors import TrueErrors
+from gee_jax.search._true_errors import Sample, TrueErrors
 
-# The steps change with the method, so they are chosen anew in each of five rounds. A long move fits
-# the accidents of one round's steps, so each round has this weight on the distance that it moves.
-_MOVE_WEIGHTS = (0.01, 0.04, 0.1, 0.2, 0.4)
-ROUNDS = len(_MOVE_WEIGHTS)
+ROUNDS = 5
+# In each round, the weight on the length of a move rises between these. Long moves find a good
+# region, but outrun the linearised errors, so short ones must settle in it.
+_MOVE_WEIGHTS = (0.015, 0.5)
+# Likewise, a move removes a falling share of the errors, so that their scatter averages out.
+_MOVE_SHARES = (1.0, 0.4)
+# A round makes this many moves for each of its share of the recipe's `newton_steps`.
+_MOVES_PER_STEP = 2
+# A move follows the curved conditions and bounds in this many Gauss-Newton steps.
+_STEPS_IN_MOVE = 8
 # The descent sees this many cases in all, and at least this many of each problem.
-_SEEN_CASES, _FEWEST_CASES = 32, 4
+_SEEN_CASES, _FEWEST_CASES = 64, 4
 # The result is judged on this share as many other cases.
 _UNSEEN_SHARE = 0.5
 # Beside true errors, the general objectives only keep the method sound on other problems.
-_GENERAL_WEIGHT = 0.05
+_GENERAL_WEIGHT = 0.003
 # Stability is all but a constraint.
 _STABILITY_WEIGHT = 10.0
-# The true errors start near 1 and are dear to differentiate, so a gain below this is not pursued.
-_LEAST_GAIN = 1e-4
+# The loss on true errors is near 1 and scatters, so a gain below this is not pursued.
+_LEAST_GAIN = 1e-3
 # The bounds on abscissae and coefficients must hold exactly, so a steep penalty starts inside them.
 _BOUND_WEIGHT, _BOUND_MARGIN = 100.0, 1e-3
 
@@ -100,31 +113,62 @@ def _rounds(
             residual,
         )
     general = compiled_loss(partial(_general_terms, landscape, bool(problems)))()
-    errors = [TrueErrors(space, float(recipe.gamma), cases, recipe.goal) for cases in problems]
-    polisher = Polisher(recipe, space)
-    method = polisher.verified(x) if problems else None
+    errors = [TrueErrors(start, space, cases) for cases in problems]
+    polisher, judged = Polisher(recipe, space), jax.jit(landscape.outcome)
     iterations = -(-recipe.newton_steps // ROUNDS)
-    least_gain = _LEAST_GAIN if problems else 0
-    judged = jax.jit(landscape.outcome)
 
     def outcome_at(x: np.ndarray) -> Outcome:
         return Outcome(x[None], np.array([manifold.residual(x)]), np.array([judged(x).score]))
 
+    def is_stable(x: np.ndarray) -> bool:
+        return start.kept.are_met_by(space.coefficients(x))
+
     if problems:
-        yield outcome_at(x), method
-    for index, move_weight in enumerate(tqdm(_MOVE_WEIGHTS, unit=" rounds", disable=not progress)):
+        yield outcome_at(x), polisher.verified(x)
+    for index in tqdm(range(ROUNDS), unit=" rounds", disable=not progress):
         if index not in kept.rounds:
-            # The start chooses the steps if the method at x cannot.
-            steering = method if method and method.embedded is not None else start.method
-            losses = [each.loss(steering, x).scaled(len(errors) ** -0.5) for each in errors]
             if problems:
-                losses.append(distance_from(x).scaled(move_weight))
-            x = descend(manifold, summed([general, *losses]), x, iterations, least_gain)
+                random = np.random.default_rng([recipe.seed, index])
+                path_taken = _moves(manifold, general, errors, x, _MOVES_PER_STEP * iterations, random)
+                costs = [(cost, point) for cost, point in path_taken if is_stable(point)]
+                x = min(costs, key=lambda pair: pair[0], default=(np.inf, x))[1]
+            else:
+                x = descend(manifold, general, x, iterations, least_gain=0)
             kept.add(index, outcome_at(x))
             kept.save()
         x = kept.rounds[index].x[0]
-        method = polisher.verified(x)
-        yield kept.rounds[index], method
+        yield kept.rounds[index], polisher.verified(x)
+
+
+def _moves(
+    manifold: Manifold,
+    general: Loss,
+    errors: Sequence[TrueErrors],
+    x: np.ndarray,
+    count: int,
+    random: np.random.Generator,
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Stochastic descent on true errors from x. It yields each point that it reaches, and its cost.
+
+    The errors jump whenever a step's acceptance changes, so a line search on them would stall.
+    Each move is instead made on their linearisation at new random tolerances, and is always taken.
+    """
+
+    def sampled(x: np.ndarray, tolerances: list[float]) -> list[Sample]:
+        basis = manifold.tangents(x)
+        samples = (each.sample(x, basis, t, random) for each, t in zip(errors, tolerances))
+        return [sample for sample in samples if sample]
+
+    samples = sampled(x, [each.start_tolerance for each in errors])
+    if len(samples) < len(errors):
+        return
+    for weight, share in np.geomspace(*zip(_MOVE_WEIGHTS, _MOVE_SHARES), count):
+        losses = [sample.loss(share).scaled(len(samples) ** -0.5) for sample in samples]
+        loss = summed([general, *losses, distance_from(x).scaled(weight)])
+        moved = descend(manifold, loss, x, _STEPS_IN_MOVE, _LEAST_GAIN)
+        if len(new := sampled(moved, [sample.tolerance for sample in samples])) == len(errors):
+            x, samples = moved, new
+            yield float(np.mean([np.log(sample.cost) for sample in samples])), x
 
 
 def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Terms:
@@ -138,5 +182,6 @@ def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Te
             stability_terms(recipe, method).scaled(_STABILITY_WEIGHT),
             Terms.bounds(_BOUND_WEIGHT * (violations(recipe, method).values + _BOUND_MARGIN)),
             Terms.plain(custom),
+            *[slow_growth_terms(recipe, method).scaled(_STABILITY_WEIGHT)] * has_problems,
         ]
     )

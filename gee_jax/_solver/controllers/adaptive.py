@@ -28,12 +28,7 @@ from gee_jax._solver.core.tolerance import (
     shortest_step,
     weighted_norm,
 )
-from gee_jax._solver.steppers.protocol import (
-    MethodInfo,
-    SteppedSystem,
-    Trial,
-    largest_local_errors,
-)
+from gee_jax._solver.steppers.protocol import SteppedSystem, Trial, largest_local_errors
 
 # Steps aim at this share of the length that would use up the tolerance, since a rejection wastes a
 # whole step. At equal error, that takes a fifteenth fewer calls of f than DOPRI5's 0.85.
@@ -135,9 +130,6 @@ class Adaptive(Controller):
         accept, restart, guessed = error <= 1, state.restart, interval.start <= 0
         if restart is not None:
             guessed |= restart.pending
-        believed = _DEEPER * at_most(state.excess, 0) - _FIRST_DROP
-        excess = powers.log2(error) - system.method.error_model.order * math.log2(_SAFETY)
-        excess = at_least(excess, jnp.where(guessed, -jnp.inf, believed))
         log_step, step_trend = None, None
         if state.log_step is not None:
             log_step = powers.log2(interval.size)
@@ -145,7 +137,8 @@ class Adaptive(Controller):
             step_trend = jnp.where(
                 2 * interval.size >= state.dt, log_step - state.log_step, jnp.inf
             )
-        factor = _step_factor(system.method, state, accept, excess, step_trend)
+        order = system.method.error_model.order
+        factor, excess = step_factor(order, error, state.excess, guessed, step_trend)
         dt = interval.size * factor
         dt = jnp.where(factor >= 1, at_least(dt, state.dt), dt)
 
@@ -157,7 +150,7 @@ class Adaptive(Controller):
         stuck = ~accept & (at_most(interval.size, state.dt) <= _FLOOR_SLACK * floor)
         return Verdict(accept, ~accept, interval.end >= problem.span, stuck, guessed), _State(
             dt=_bounded(problem, dt, floor),
-            excess=jnp.where(accept, at_least(excess, -_DEEPEST), 0),
+            excess=excess,
             log_step=select(accept, log_step, state.log_step),
             restart=restart,
         )
@@ -226,17 +219,29 @@ def _bounded(problem: Problem[Tolerance], dt: Array, floor: Array) -> Array:
     return at_least(at_most(dt, problem.control.dt_max), floor)
 
 
-def _step_factor(
-    method: MethodInfo, state: _State, accept: Array, excess: Array, step_trend: Array | None
-) -> Array:
-    """The ratio of the next step to this one, computed in logarithms."""
-    per_order = 1 / method.error_model.order
-    smoothed = _PROPORTIONAL * state.excess - _INTEGRAL * excess
+def step_factor(
+    order: int, error: Array, last_excess: Array, guessed: Array, step_trend: Array | None = None
+) -> tuple[Array, Array]:
+    """The ratio of the next step to this one, and the `excess` to remember.
+
+    Args:
+        order: The order of the error estimate.
+        error: This step's error in tolerances.
+        last_excess: What the last call gave to remember.
+        guessed: Whether this step's length was a guess, so that its error is believed at once.
+        step_trend: log₂ of this step over the last one, to use Gustafsson's prediction.
+    """
+    accept, per_order = error <= 1, 1 / order
+    believed = _DEEPER * at_most(last_excess, 0) - _FIRST_DROP
+    excess = powers.log2(error) - order * math.log2(_SAFETY)
+    excess = at_least(excess, jnp.where(guessed, -jnp.inf, believed))
+    smoothed = _PROPORTIONAL * last_excess - _INTEGRAL * excess
     log_factor = jnp.where(accept, smoothed, -excess) * per_order
     if step_trend is not None:
         # Gustafsson's prediction, for steps that must keep shrinking, as before a front. Without it
         # every other one is rejected (Hairer and Wanner, section IV.8).
-        predicted = step_trend + (state.excess - 2 * excess) * per_order
+        predicted = step_trend + (last_excess - 2 * excess) * per_order
         log_factor = at_most(log_factor, jnp.where(accept, predicted, jnp.inf))
     least, most = math.log2(_MOST_SHRINKING), math.log2(_MOST_GROWTH)
-    return powers.exp2(at_most(at_least(log_factor, least), most))
+    factor = powers.exp2(at_most(at_least(log_factor, least), most))
+    return factor, jnp.where(accept, at_least(excess, -_DEEPEST), 0)

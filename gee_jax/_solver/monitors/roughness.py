@@ -19,7 +19,7 @@ from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
 # Being this much stricter takes few further steps, and makes the error of the jump negligible.
-_STRICTNESS = 1000.0
+STRICTNESS = 1000.0
 # Within this factor of the shortest step the strictness ends, so that it fails no solve.
 _NEAR_SHORTEST = 8
 
@@ -40,7 +40,7 @@ class Roughness(Monitor):
             return None
         start, end, size, _ = step.interval
         # Joined by `&`, the two conditions get a GPU kernel of their own on JAX 0.10.
-        strict = jnp.where(start < state, _STRICTNESS * step.local_error.size, 0)
+        strict = jnp.where(start < state, STRICTNESS * step.local_error.size, 0)
         return jnp.where(size > _NEAR_SHORTEST * shortest_step(problem, end), strict, 0)
 
     def update(

@@ -18,7 +18,7 @@ from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
 
 # In one step, ε may change by the tolerance plus this many times its own size. A stable step can at
 # most flip its sign, which is a change of twice its size.
-_STABLE_CHANGE = 1.5
+STABLE_CHANGE = 1.5
 
 
 def instability(system: SteppedSystem, norm: WeightedNorm, before: Sample, trial: Trial) -> Array:
@@ -28,7 +28,7 @@ def instability(system: SteppedSystem, norm: WeightedNorm, before: Sample, trial
     if system.model.events and system.model.events.steady.any():
         # An ε that hovers at the tolerance would keep y from ever coming to rest.
         free = jnp.clip(NO_DIGITS * norm(trial.change.ys), system.epsilon**0.5, 1)
-    allowed = free + _STABLE_CHANGE * size
+    allowed = free + STABLE_CHANGE * size
     if trial.mean_error is not None:
         # Some methods keep the sign of ε past the edge of stability, so that it only creeps up. But
         # its change over its mean is Δt·|λ|, which counts the more, the larger ε has become.
