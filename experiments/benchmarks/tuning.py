@@ -17,6 +17,7 @@ from gee_jax.search._trials import best_of_catalogue, run_method
 GOAL = 1e-6
 # The methods are compared on this many variations, from a seed that the search does not use.
 CASES, SEED = 32, 4000
+STARTS = "default,gee5"
 
 
 def _duffing(t: Any, y: Any, p: Any) -> Any:
@@ -46,21 +47,23 @@ MODELS = [
 
 
 def row(problem: Problem, start: str) -> list[str]:
-    recipe, began = Recipe(start=start, goal=GOAL), time.perf_counter()
+    recipe, began = Recipe(start=start, goal=GOAL), time.process_time()
     method = find_method(recipe, problems=[problem]).method
-    took, random = time.perf_counter() - began, np.random.default_rng(SEED)
+    took, random = time.process_time() - began, np.random.default_rng(SEED)
     unseen = [varied(as_given(problem, GOAL), CASES, recipe.variation, GOAL, random)]
     tuned, (rival, best) = run_method(method, unseen, GOAL), best_of_catalogue(unseen, GOAL)
     gains = f"**{best.calls / tuned.calls:.2f}×**", f"{best.y_calls / tuned.y_calls:.2f}×"
-    cells = [problem.name, f"{tuned.calls:,.0f}", f"{best.calls:,.0f} (`{rival.name}`)", *gains]
+    cells = [problem.name, f"`{start}`", f"{tuned.calls:,.0f}"]
+    cells += [f"{best.calls:,.0f} (`{rival.name}`)", *gains]
     cells += [f"{tuned.sharp:.0%} / {best.sharp:.0%}", harness.duration(took)]
     print(*cells, sep=" | ", file=sys.stderr)
     return cells
 
 
 if __name__ == "__main__":
-    options = harness.options(__doc__, only="", start="default")
-    rows = [row(model, options.start) for model in MODELS if re.search(options.only, model.name)]
-    head = ["model", "calls of f, tuned", "the catalogue's best", "gain", "for `ys`"]
-    text = harness.markdown([*head, "sharp, tuned / catalogue", "search"], rows)
+    options = harness.options(__doc__, only="", starts=STARTS)
+    models = [model for model in MODELS if re.search(options.only, model.name)]
+    rows = [row(model, start) for model in models for start in options.starts.split(",")]
+    head = ["model", "start", "calls of f, tuned", "the catalogue's best", "gain", "for `ys`"]
+    text = harness.markdown([*head, "sharp, tuned / catalogue", "processor time"], rows)
     harness.publish("tuning", text, options.write and not options.only)

@@ -12,7 +12,7 @@ from gee_jax._solver.core.model import Model
 from gee_jax._solver.monitors.amplification import Amplification
 from gee_jax._solver.monitors.event_accuracy import EventAccuracy
 from gee_jax._solver.monitors.group import MonitorGroup
-from gee_jax._solver.monitors.growth import Growth
+from gee_jax._solver.monitors.growth.monitor import Growth
 from gee_jax._solver.monitors.hidden_errors.monitor import HiddenErrorMonitor
 from gee_jax._solver.monitors.large_error import LargeError, LargeErrorAtFixedSteps
 from gee_jax._solver.monitors.protocol import Monitor

@@ -88,6 +88,12 @@ def unlocated_switches(f: Program, params: frozenset[int]) -> Switches | None:
     return _extracted(f, wanted)
 
 
+@lru_cache(maxsize=64)
+def branches_on_state(f: Program) -> bool:
+    """Whether f has a jump or a kink at a place that depends on y."""
+    return _extracted(f, lambda switch: "y" in switch.level.sources) is not None
+
+
 def _extracted(f: Program, wanted: Any) -> Switches | None:
     if not f.may_kink:
         return None

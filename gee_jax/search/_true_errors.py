@@ -27,7 +27,7 @@ _Y_POWER = 0.15
 # The estimate is held to be this many times sharper than is asked, since other cases will scatter.
 _SHARP_MARGIN = 2.0
 # A blunt estimate counts with this weight.
-_BLUNT_WEIGHT = 0.3
+_BLUNT_WEIGHT = 0.2
 # An error below this is rounding.
 _ROUNDING = 1e-15
 
@@ -103,7 +103,10 @@ class TrueErrors:
         ]
         # The triangular factor has the same sum of squares in far fewer rows.
         short = np.linalg.qr(np.concatenate(rows), mode="r")
-        loss = lambda share: linear_loss(x, share * short[:, 0], short[:, 1:] @ basis.T)
+
+        def loss(share: float) -> Loss:
+            return linear_loss(x, share * short[:, 0], short[:, 1:] @ basis.T)
+
         # The tolerance moves only a quarter of the way, since one sample of the error scatters.
         return Sample(loss, cost / ok.mean(), min(tolerance * excess ** (-order / 4), LOOSEST))
 

@@ -35,7 +35,7 @@ _MOVE_WEIGHTS = (0.015, 0.5)
 # Likewise, a move removes a falling share of the errors, so that their scatter averages out.
 _MOVE_SHARES = (1.0, 0.4)
 # A round makes this many moves for each of its share of the recipe's `newton_steps`.
-_MOVES_PER_STEP = 2
+_MOVES_PER_STEP = 3
 # A move follows the curved conditions and bounds in this many Gauss-Newton steps.
 _STEPS_IN_MOVE = 8
 # The descent sees this many cases in all, and at least this many of each problem.
@@ -129,7 +129,9 @@ def _rounds(
         if index not in kept.rounds:
             if problems:
                 random = np.random.default_rng([recipe.seed, index])
-                path_taken = _moves(manifold, general, errors, x, _MOVES_PER_STEP * iterations, random)
+                path_taken = _moves(
+                    manifold, general, errors, x, _MOVES_PER_STEP * iterations, random
+                )
                 costs = [(cost, point) for cost, point in path_taken if is_stable(point)]
                 x = min(costs, key=lambda pair: pair[0], default=(np.inf, x))[1]
             else:

@@ -23,6 +23,7 @@ from gee_jax._solver.controllers.protocol import Controller, LocalError, Verdict
 from gee_jax._solver.core.problem import Breakpoint, Interval, Problem, cut_at
 from gee_jax._solver.core.state import Point, Progress, Sample
 from gee_jax._solver.core.tolerance import (
+    BOUND_SLACK,
     Tolerance,
     allowed_over_step,
     shortest_step,
@@ -42,8 +43,6 @@ _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2
 _DEEPER, _FIRST_DROP = 1.5, 0.25
 # The previous error counts as at most this many bits under the aim, or it would hold back the step.
 _DEEPEST = 11.0
-# A step that was set to the shortest length may exceed it by rounding.
-_FLOOR_SLACK = 1.01
 
 
 class _Restart(NamedTuple):
@@ -147,7 +146,7 @@ class Adaptive(Controller):
             restart = _Restart(restart.pending & ~resumed, jnp.where(resumed, dt, restart.dt))
 
         floor = shortest_step(problem, interval.end)
-        stuck = ~accept & (at_most(interval.size, state.dt) <= _FLOOR_SLACK * floor)
+        stuck = ~accept & (at_most(interval.size, state.dt) <= BOUND_SLACK * floor)
         return Verdict(accept, ~accept, interval.end >= problem.span, stuck, guessed), _State(
             dt=_bounded(problem, dt, floor),
             excess=excess,

@@ -22,8 +22,8 @@ _LEAST_RTOL = 1e-4
 _EULER_CHANGE, _EULER_SHARE = 0.01, 1e-3
 # The model of the error is rough, and a rejected step costs more than a short one.
 _CAUTION = 0.5
-# Whatever the tolerance, y changes by at most this share, over at most this share of the span.
-_MOST_CHANGE, _MOST_SHARE = 0.5, 0.1
+# Whatever the tolerance, the step covers at most this share of the span.
+_MOST_SHARE = 0.1
 
 
 def first_step_evals(system: SteppedSystem) -> int:
@@ -54,7 +54,7 @@ def first_step(
     # The local error is constant·(Δt·rate)^order·size tolerances, which is 1 at this Δt·rate.
     order, constant = system.method.error_model
     allowed_change = powers.exp2(powers.log2(constant * size) / -order)
-    change = jnp.minimum(_CAUTION * allowed_change, _MOST_CHANGE)
+    change = _CAUTION * jnp.minimum(allowed_change, 1)
     dt = change / jnp.maximum(rate, jnp.sqrt(curvature))
     dt = jnp.minimum(jnp.where(dt > 0, dt, euler), _MOST_SHARE * span)
 

@@ -14,6 +14,7 @@ from gee_jax._arrays import Array, Arrays, Tree, largest, zeros_like
 from gee_jax._solver.core.lanes import Lanes
 from gee_jax._solver.core.model import Events, Model
 from gee_jax._solver.core.problem import Interval, Problem, clipped
+from gee_jax._solver.core.roundings import WEIGHT_ROUNDING
 from gee_jax._solver.core.state import Sample
 from gee_jax._tracing.program import Program
 from gee_jax._tracing.unrolling import Listed, call_unrolled, entries_of, whole
@@ -21,8 +22,6 @@ from gee_jax._tracing.unrolling import Listed, call_unrolled, entries_of, whole
 # A back end recognises three kinds of `jit` call by their names: one of the user's functions, a
 # long stretch of the solver's own arithmetic, and a Jacobian, in which zero times anything is zero.
 MODEL_CALL, SOLVER_CALL, JACOBIAN_CALL = "gee_jax_model", "gee_jax_solver", "gee_jax_jacobian"
-# A stage's abscissa is a sum of rounded weights, and may miss 0 or 1 by this much.
-_ABSCISSA_ROUNDING = 1e-14
 
 
 def named_call(name: str, function: Callable[..., Any]) -> Any:
@@ -133,7 +132,7 @@ class System:
         if not self.model.f.reads_time:
             return problem.t0
         elapsed = interval.start + fraction * interval.size
-        if not -_ABSCISSA_ROUNDING <= fraction <= 1 + _ABSCISSA_ROUNDING:
+        if not -WEIGHT_ROUNDING <= fraction <= 1 + WEIGHT_ROUNDING:
             return problem.true_time(elapsed)
         t = problem.time_in_span(elapsed)
         return t if interval.window is None else clipped(t, *interval.window)

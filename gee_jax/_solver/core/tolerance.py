@@ -9,12 +9,13 @@ from jax.typing import DTypeLike
 
 from gee_jax._arrays import Array, Arrays, at_least, largest, scaled
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import TYPICAL_ROUNDINGS
 from gee_jax._solver.core.system import System
 
 # ε absorbs the rounding of y, so rtol keeps its meaning down to this share of machine epsilon.
 TIGHTEST_RTOL = 1 / 64
-# A step of fewer units in the last place of the time no longer moves the stages' times apart.
-_FEWEST_ULPS = 4
+# A step that was set to one of its bounds may miss that bound by this factor, through rounding.
+BOUND_SLACK = 1.01
 # Within this many spans of zero, t is about as finely resolved as the elapsed time itself.
 _NEAR_ZERO = 4
 # An atol above this suggests that the numbers are large, and not that few digits are wanted.
@@ -108,4 +109,5 @@ def shortest_step(problem: Problem[Tolerance], start: Array) -> Array:
     """The step below which `dt_min` forbids it, or the time no longer moves reliably."""
     eps = jnp.finfo(start.dtype).eps
     least = jnp.maximum(problem.control.dt_min, eps**3 * problem.time_scale(1.0))
-    return at_least(_FEWEST_ULPS * eps * start, least)
+    # Both ends of a step are rounded.
+    return at_least(2 * TYPICAL_ROUNDINGS * eps * start, least)

@@ -14,12 +14,12 @@ from jax import lax
 
 from gee_jax._arrays import Array, at_least, at_most, look_up, only_derivative_of, select
 from gee_jax._solver.core.problem import Problem, Window
+from gee_jax._solver.core.roundings import TYPICAL_ROUNDINGS
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._tracing.switches import Switches
 
-# f is kept this many roundings of t away from a switch.
-_MARGIN = 2
-# Where f's own rounding moves the switch further, the margin grows by this factor, this often.
+# f is kept a margin of a few roundings of t away from a switch. Where f's own rounding moves the
+# switch further, the margin grows by this factor, this often.
 _WIDENING, _WIDENINGS = 16, 3
 # A switch within this many margins is known exactly. Any other end of the search is a plain stop.
 _NEAR = 1e4
@@ -161,7 +161,7 @@ def _evaluate(system: SteppedSystem, problem: Problem[Any], t: Array) -> _Levels
 
 def _margin(problem: Problem[Any], t: Array) -> Array:
     eps, size = jnp.finfo(t.dtype).eps, jnp.maximum(abs(t), abs(t - problem.t0))
-    return _MARGIN * eps * (size + eps * problem.time_scale(1.0))
+    return TYPICAL_ROUNDINGS * eps * (size + eps * problem.time_scale(1.0))
 
 
 def _stays_straight(old: _Levels, new: _Levels, stride: Array) -> Array:

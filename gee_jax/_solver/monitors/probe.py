@@ -30,6 +30,7 @@ from gee_jax._arrays import (
     zeros_like,
 )
 from gee_jax._solver.core.problem import Interval, ProbeDirection, Problem
+from gee_jax._solver.core.roundings import NOISE_ROUNDINGS, TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Point, Sample
 from gee_jax._solver.core.tolerance import Tolerance, shortest_step
 from gee_jax._solver.jumps.landing import jump_at_fixed_time
@@ -41,18 +42,14 @@ from gee_jax._tracing.program import Program, is_differentiable, tangent
 
 # A derivative is a little rougher than y. With this much more room it seldom limits a y in motion.
 _SLACK = 4.0
-# Under `GlobalTol`, the probe's ε is to be about this many tolerances.
-_AIM = 1.0
 # A component of the probe counts as at least this share of the largest.
 _LEAST_SHARE = 1e-3
 # A kink in f is a jump for the probe. That must not fail a solve, so the probe sets no limit within
 # this factor of the shortest step.
 _NEAR_SHORTEST = 1000
 # A probe that has come to rest exactly would let unstable steps pass, which blow up the rounding of
-# other directions. So each step perturbs it by this share of its tolerance, or this many roundings.
-_JITTER, _JITTER_ROUNDINGS = 0.03, 2
-# Its tolerance is at least this many roundings, so that its local error stands clear of that noise.
-_LEAST_ROUNDINGS = 16
+# other directions. So each step perturbs it by this share of its tolerance, or by a few roundings.
+_JITTER = 0.03
 
 
 class _State(NamedTuple):
@@ -157,8 +154,9 @@ class Probe(Monitor):
         diagnosis: Diagnosis,
     ) -> Diagnosis:
         """The probe's global error is about proportional to its local error."""
-        scale = state.local_error * _AIM / state.global_error
-        return diagnosis._replace(probe_scale=jnp.where(state.global_error > _AIM, scale, 1))
+        # Under `GlobalTol`, the probe's ε is to be about one tolerance.
+        scale = state.local_error / state.global_error
+        return diagnosis._replace(probe_scale=jnp.where(state.global_error > 1, scale, 1))
 
 
 def _random_pattern(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -202,7 +200,8 @@ def _measure(
     size, atol = largest(sizes, system.dtype), largest(tolerance.atol, system.dtype)
     rtol = tolerance.relative(system.dtype)
     scale = _SLACK * tolerance.scale * problem.probe.scale
-    scale = at_least(scale, _LEAST_ROUNDINGS * system.epsilon / rtol)
+    # The probe's local error must stand clear of its jitter.
+    scale = at_least(scale, NOISE_ROUNDINGS * system.epsilon / rtol)
     allowed = [scale * (atol + rtol * at_least(x, _LEAST_SHARE * size)) for x in sizes]
 
     def weighted_norm(parts: Arrays) -> Array:
@@ -216,7 +215,7 @@ def _measure(
     counts &= interval.size > _NEAR_SHORTEST * shortest_step(problem, interval.end)
     error = jnp.where(counts, jnp.nan_to_num(error, nan=jnp.inf), 0)
 
-    jitter = at_least(_JITTER_ROUNDINGS * system.epsilon / (scale * rtol), _JITTER)
+    jitter = at_least(TYPICAL_ROUNDINGS * system.epsilon / (scale * rtol), _JITTER)
     after = trial.state._replace(ys=_jittered(trial.state.ys, [scaled(jitter, a) for a in allowed]))
     global_error = system.norm(trial.state.errors) / (atol + rtol * size)
     largest_errors = at_least(probe.global_error, global_error), at_least(probe.local_error, error)

@@ -18,13 +18,13 @@ from gee_jax._status import Code, succeeded
 
 # On a smooth problem, a step seldom misses its tolerance by more than this factor.
 BAD_MISS = 4.0
-# Within this factor of `dt_min`, a mild limit asks for no shorter step.
-_NEAR_DT_MIN = 8
+# Within this factor of the shortest step, a monitor asks for no shorter one, which could fail.
+NEAR_SHORTEST = 8
 
 
 def as_mild_limit(problem: Problem[Tolerance], interval: Interval, limit: Array) -> Array:
     """Cap a monitor's limit, so that it is never a bad miss and never runs into `dt_min`."""
-    has_room = interval.size > _NEAR_DT_MIN * problem.control.dt_min
+    has_room = interval.size > NEAR_SHORTEST * problem.control.dt_min
     return jnp.where(has_room, jnp.minimum(limit, BAD_MISS), 0)
 
 

@@ -15,13 +15,11 @@ from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Point
 from gee_jax._solver.core.tolerance import Tolerance, shortest_step
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
+from gee_jax._solver.monitors.protocol import NEAR_SHORTEST, EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
 # Being this much stricter takes few further steps, and makes the error of the jump negligible.
 STRICTNESS = 1000.0
-# Within this factor of the shortest step the strictness ends, so that it fails no solve.
-_NEAR_SHORTEST = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Roughness(Monitor):
         start, end, size, _ = step.interval
         # Joined by `&`, the two conditions get a GPU kernel of their own on JAX 0.10.
         strict = jnp.where(start < state, STRICTNESS * step.local_error.size, 0)
-        return jnp.where(size > _NEAR_SHORTEST * shortest_step(problem, end), strict, 0)
+        return jnp.where(size > NEAR_SHORTEST * shortest_step(problem, end), strict, 0)
 
     def update(
         self,

@@ -17,7 +17,7 @@ from jax import lax
 from gee_jax._arrays import Array, Arrays, Case, added, at_least, largest, norm, scaled, select
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import NO_DIGITS, Point
-from gee_jax._solver.core.tolerance import Tolerance
+from gee_jax._solver.core.tolerance import BOUND_SLACK, Tolerance
 from gee_jax._solver.monitors.diagnosis import Diagnosis
 from gee_jax._solver.monitors.large_error import had_large_error
 from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
@@ -58,8 +58,6 @@ _CLEAR = 2
 _FEWEST_LEFT = 150
 # Its steps cost several explicit ones, so this many times the steps so far must be left too.
 _RESTART_COST = 2
-# A step that was set to `dt_max` may fall short of it by rounding.
-_NEAR_LONGEST = 0.99
 # A blow-up ends a solve in fewer steps than this. After more, stability is the likelier cause.
 _MANY_STEPS = 200
 # Stiffness means a wide gap between eigenvalues, so the power method converges in few iterations.
@@ -186,7 +184,7 @@ def _after_test(
         for symptom in (_AT_THE_EDGE, _NEARLY_STRAIGHT)
     )
     # No method could take a longer step than `dt_max`.
-    likely &= step.interval.size < _NEAR_LONGEST * problem.control.dt_max
+    likely &= BOUND_SLACK * step.interval.size < problem.control.dt_max
     gain = jnp.where(clear, jnp.int32(_CLEAR), jnp.where(likely, jnp.int32(1), -_CLEAR))
     held_back = state.held_back + jnp.where(clear | likely, jnp.int32(period), 0)
     return _State(jnp.clip(state.score + gain, 0, _FULL_SCORE), held_back)

@@ -8,17 +8,15 @@ from jax import lax
 
 from gee_jax._arrays import Array, Arrays, Case, counted, scaled, select
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Point
 from gee_jax._solver.monitors.diagnosis import Diagnosis
 from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._tracing.switches import Switches, unlocated_switches
 
-# Across a kink, f changes far more if it is read this much further away. Across a jump it does not,
-# and it changes by more than this many of its roundings.
-_FURTHER, _ROUNDINGS = 64, 1000
-# f is read this many roundings of y away from the switch, since on it f may take either branch.
-_CLEARANCE = 4
+# Across a kink, f changes far more if it is read this much further away. Across a jump it does not.
+_FURTHER = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +62,8 @@ def _crosses_jump(
 
     def on_chord(fraction: Array, side: int = 0) -> tuple[Array, Arrays]:
         part = step.interval._replace(size=fraction * step.interval.size)
-        offset = side * _CLEARANCE * system.epsilon
+        # On the switch itself, rounding could put f on either branch.
+        offset = side * 2 * TYPICAL_ROUNDINGS * system.epsilon
         return system.stage_time(problem, part, 1), [
             lax.select(fraction == 1, b, a + scaled(fraction, b - a))
             + offset * abs(a) * jnp.sign(b - a)
@@ -82,7 +81,7 @@ def _crosses_jump(
 
     def jumps_there() -> Array:
         bracket = lax.fori_loop(0, jnp.finfo(system.dtype).nmant, halve, [zero, zero + 1])
-        found, margin = jnp.array(False), system.epsilon**0.5 / _CLEARANCE
+        found, margin = jnp.array(False), system.epsilon**0.5 / (2 * TYPICAL_ROUNDINGS)
         near, far = (
             [
                 system.slope(problem, *on_chord(end + side * margin, side))
@@ -91,7 +90,7 @@ def _crosses_jump(
             for distance in (1, _FURTHER)
         )
         for before, after, earlier, later in zip(*near, *far):
-            noise = _ROUNDINGS * system.epsilon * abs(before)
+            noise = AMPLIFIED_ROUNDINGS * system.epsilon * abs(before)
             found |= (abs(after - before) > abs(later - earlier) / 2 + noise).any()
         return found
 

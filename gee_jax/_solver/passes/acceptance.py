@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from gee_jax._arrays import Array
+from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
 from gee_jax._solver.steppers.protocol import MethodInfo
 
 # In the asymptotic range, ε is within a tenth of the true error (docs/benchmarks.md).
@@ -29,8 +30,6 @@ _LEAKY_REMAINDER = 5.0
 # The discrepancy is also about the error of the earlier pass's estimate. If it is under this share
 # of that estimate, the earlier pass was in the asymptotic range, and errors shrink at their order.
 _CONFIRMING_SHARE = 0.25
-# Local tolerances within this many roundings of y no longer set the error, so nothing is confirmed.
-_CLEAR_OF_ROUNDING = 10.0
 # In the asymptotic range the companion's error shrinks faster than ε. It is taken to shrink only
 # by this power of ε's factor, since its leading term may have been small by chance.
 _SHRINKAGE_POWER = 0.75
@@ -39,7 +38,7 @@ GRAZE_MARGIN = 2.0
 # The earlier pass shows better how errors are amplified, being further from rounding. But it may
 # have suffered from a seed, so it counts for at most this many times what this one shows.
 _MOST_DISAGREEMENT = 30.0
-# A step across a kink errs by a few times its local tolerance, and ε misses that. This many are
+# A step across a kink errs by a few times its estimated error, and ε misses that. This many are
 # set aside if a step showed a sign of a kink, and if none did. Both were fitted to random kinks.
 _SEEN_KINK, _UNSEEN_KINK = 5.0, 2.0
 # If f can hide nothing, only this many are set aside, for steps too long for ε to be sharp.
@@ -58,6 +57,8 @@ class Evidence(NamedTuple):
         noise: The rounding that has gathered in the outputs, if y does not amplify it.
         rough: Whether any pass has met what may be a jump or a kink in f.
         step_tolerance: How much looser the steps near an output are held than the output itself.
+        local_error: For an implicit method, the largest local error of y + ε in any step, as a
+            share of the local tolerance.
         graze: The largest ratio of an event function's error to its clearance from zero.
         self_feeding: Whether some growth has fed itself.
         lost: The largest ε of a component that lost its digits below the tolerance.
@@ -76,6 +77,7 @@ class Evidence(NamedTuple):
     noise: Array
     rough: Array
     step_tolerance: Array
+    local_error: Array
     graze: Array
     self_feeding: Array
     lost: Array
@@ -108,7 +110,9 @@ def budget(evidence: Evidence, method: MethodInfo, may_hide: bool) -> Budget:
     earlier, now = evidence.last_error / evidence.last_scale, evidence.error / evidence.scale
     amplification = jnp.minimum(earlier, _MOST_DISAGREEMENT * now) / jnp.sqrt(evidence.steps)
     unseen = _UNSEEN_KINK if may_hide else _NO_KINK
-    reserve = jnp.where(evidence.rough, _SEEN_KINK, unseen) * evidence.step_tolerance
+    # An implicit step can always hide a ripple, by damping it.
+    sign = evidence.local_error if method.implicit else jnp.asarray(evidence.rough, now.dtype)
+    reserve = jnp.maximum(_SEEN_KINK * sign, unseen) * evidence.step_tolerance
     return Budget(
         estimate=ERROR_MARGIN * evidence.error,
         companion=_companion_error(evidence, method),
@@ -121,7 +125,8 @@ def _companion_error(evidence: Evidence, method: MethodInfo) -> Array:
     if not method.companion_leads:
         return _LEAKY_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
     confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
-    confirmed &= evidence.scale > _CLEAR_OF_ROUNDING * evidence.rounding
+    # A local tolerance near the rounding of y no longer sets the error.
+    confirmed &= evidence.scale > NOISE_ROUNDINGS * evidence.rounding
     # The tolerance does not set the steps that follow a seed, so their errors shrink less.
     confirmed &= ~evidence.self_feeding
     shrinkage = jnp.fmax(evidence.error / evidence.last_error, evidence.scale / evidence.last_scale)

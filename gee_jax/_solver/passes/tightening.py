@@ -20,12 +20,10 @@ _PILOT_SCALE, _LOOSEST_RTOL, _TIGHTEST_PILOT = 100.0, 1e-3, 0.1
 # Each further pass aims at this share of the room that rounding leaves, or of at least this room.
 # Missing costs a whole pass, while aiming at half the error costs an eighth more steps.
 _AIM, _LEAST_ROOM = 0.44, 0.2
-# The margin for kinks follows the scale exactly, where ε scatters, so it needs less of a reserve.
-_KINK_WEIGHT = 0.7
 # Passes must differ enough to check each other, and ε predicts no further than five digits.
 LEAST_TIGHTENING, _MOST_TIGHTENING = 0.4, 1e-5
-# The tightening where ε gives no guide, because it is not a number, or because the pass failed.
-_BLIND_TIGHTENING, _AFTER_FAILURE = 0.1, 3e-3
+# The tightening where ε gives no guide, as when the pass has failed.
+_BLIND_TIGHTENING = 3e-3
 # Each pass must also shorten the steps that the tolerance does not set, or it would repeat them.
 _REFINEMENT = 0.8
 # An atol that falls by less than this factor is not worth a pass of its own.
@@ -83,11 +81,11 @@ def next_scale(evidence: Evidence, parts: Budget, finished: Array) -> Array:
     """The next local tolerance, given that the global error is about proportional to it."""
     rounding = jnp.where(jnp.isnan(parts.rounding), 0, parts.rounding)
     aim = _AIM * jnp.maximum(1 - rounding, _LEAST_ROOM)
-    error = at_least(evidence.error + _KINK_WEIGHT * parts.kinks, GRAZE_MARGIN * evidence.graze)
+    error = at_least(evidence.error + parts.kinks, GRAZE_MARGIN * evidence.graze)
     error = at_least(error, evidence.lost)
     factor = jnp.clip(aim / error, _MOST_TIGHTENING, LEAST_TIGHTENING)
-    factor = jnp.where(jnp.isnan(factor), _BLIND_TIGHTENING, factor)
-    factor = jnp.where(finished & ~evidence.seed_is_unknown, factor, _AFTER_FAILURE)
+    has_guide = finished & ~jnp.isnan(factor) & ~evidence.seed_is_unknown
+    factor = jnp.where(has_guide, factor, _BLIND_TIGHTENING)
     floor = jnp.minimum(TIGHTEST_RTOL * evidence.rounding, evidence.scale * LEAST_TIGHTENING)
     return jnp.maximum(evidence.scale * factor, floor)
 

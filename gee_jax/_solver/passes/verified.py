@@ -8,6 +8,7 @@ from jax import lax
 
 from gee_jax._arrays import Array, any_entry, at_least, counted, first_code, norm
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS
 from gee_jax._solver.core.state import Progress
 from gee_jax._solver.core.tolerance import TIGHTEST_RTOL, Tolerance
 from gee_jax._solver.monitors.diagnosis import Diagnosis
@@ -23,6 +24,7 @@ from gee_jax._solver.passes.tightening import (
 )
 from gee_jax._solver.plan import Solver
 from gee_jax._status import Code, succeeded
+from gee_jax._tracing.switches import branches_on_state
 
 # Most solves take two or three. Twelve tighten by at least 0.4¹¹, and by far more if ε asks for it.
 MAX_PASSES = 12
@@ -30,8 +32,6 @@ MAX_PASSES = 12
 _SAME_TIME = 1e-3
 # An error that tightening changes by less than this share does not come from the steps.
 _UNCHANGED = 0.01
-# Within this many roundings of y, a local tolerance may be below the noise in f.
-_NEAR_FLOOR = 1000.0
 # No tightening asks for this many times the steps, unless they have collapsed.
 _COLLAPSE = 50.0
 # A loose pass may fail in these ways merely because it has left the true solution.
@@ -101,13 +101,15 @@ class Verified:
 
 
 def _may_hide_detail(solver: Solver) -> bool:
-    """Whether a step may pass over a kink or a ripple that is smaller than its tolerance.
+    """Whether a step may pass over a kink or a ripple of which its estimates show no sign.
 
-    A ripple in the state cannot hide from an explicit method, whose steps would be unstable.
+    A ripple in the state cannot hide from an explicit method, whose steps would be unstable. The
+    half steps of an implicit one show all but some sharp kinks, by their own estimates.
     """
     f = solver.model.f
-    may_ripple = f.reads_time or not f.primitives.isdisjoint({"sin", "cos"})
-    return f.may_kink or may_ripple or solver.method.implicit
+    if solver.method.implicit:
+        return branches_on_state(f)
+    return f.may_kink or f.reads_time or not f.primitives.isdisjoint({"sin", "cos"})
 
 
 def _with_totals(before: Report, after: Report) -> Report:
@@ -150,6 +152,7 @@ def _evidence(
         step_tolerance=hidden.at_outputs.step_tolerance
         if dense or solver.model.f.may_kink
         else one,
+        local_error=one if hidden.companion_error is None else hidden.companion_error,
         graze=hidden.graze,
         self_feeding=jnp.asarray(diagnosis.self_feeding),
         lost=hidden.lost,
@@ -225,5 +228,5 @@ def _failed_on_noise(before: Report, after: Report, evidence: Evidence) -> Array
     collapsed = evidence.steps > _COLLAPSE * evidence.last_steps
     failed = (after.code == int(Code.STEP_UNDERFLOW)) | (after.code == int(Code.SINGULAR))
     failed |= (after.code == int(Code.MAX_STEPS)) & collapsed
-    near_floor = evidence.scale < _NEAR_FLOOR * evidence.rounding
+    near_floor = evidence.scale < AMPLIFIED_ROUNDINGS * evidence.rounding
     return failed & near_floor & succeeded(before.code) & (after.passes > 1)

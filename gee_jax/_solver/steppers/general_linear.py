@@ -24,6 +24,7 @@ from gee_jax._series.conditions import stage_weights
 from gee_jax._series.stability import stability_interval, stability_polynomial
 from gee_jax._series.trees import span_of, trees_of
 from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._solver.core.roundings import WEIGHT_ROUNDING
 from gee_jax._solver.core.state import Sample
 from gee_jax._solver.core.system import System
 from gee_jax._solver.steppers.interpolation import with_linear_error
@@ -36,7 +37,7 @@ from gee_jax._solver.steppers.protocol import (
     Trial,
     advanced,
 )
-from gee_jax._solver.steppers.slopes import WEIGHT_ROUNDING, Slopes, weighted
+from gee_jax._solver.steppers.slopes import Slopes, weighted
 
 # An error coefficient below this is zero but for rounding.
 _NO_ERROR = 1e-12

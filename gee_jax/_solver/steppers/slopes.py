@@ -9,9 +9,7 @@ from jax import lax
 
 from gee_jax._arrays import Array, Arrays, scaled, zeros_like
 from gee_jax._solver.core.lanes import Lanes
-
-# A sum of weights that is whole in exact arithmetic misses that by under this share of its terms.
-WEIGHT_ROUNDING = 1e-14
+from gee_jax._solver.core.roundings import WEIGHT_ROUNDING
 
 _Term = tuple[float, Arrays]
 

@@ -11,7 +11,7 @@ import gee_jax as gee
 from experiments.benchmarks import families
 from gee_jax._api.request import Call, make_request
 from gee_jax._api.trajectory import solve_trajectory
-from gee_jax._solver.monitors.growth import Growth
+from gee_jax._solver.monitors.growth.monitor import Growth
 from gee_jax._solver.plan import Plan
 
 

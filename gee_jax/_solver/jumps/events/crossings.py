@@ -9,6 +9,7 @@ import numpy as np
 from gee_jax._arrays import Array, Arrays, added, count_up_to, look_up, scaled, select, zeros_like
 from gee_jax._solver.core.model import of_function
 from gee_jax._solver.core.problem import Interval, Problem
+from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Piece, Point, Sample
 from gee_jax._solver.core.system import System
 from gee_jax._solver.jumps.events.location import AtEvent, locate_crossing
@@ -23,11 +24,6 @@ from gee_jax._solver.jumps.events.values import (
 )
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._tracing.program import tangent
-
-# Crossings pile up if a function is back at zero within this many roundings, of t or of itself.
-_PILE_UP_ROUNDINGS = 1000
-# Rounding moves each crossing by about this many roundings of its time, and these add up at random.
-_TIME_ROUNDINGS = 2
 
 
 class CrossingRecord(NamedTuple):
@@ -169,7 +165,8 @@ def after_crossing(
     )
 
     time_to_leave = jnp.where(on_zero & (rates != 0), noise / abs(rates), 0)
-    too_soon = time + _PILE_UP_ROUNDINGS * (jnp.finfo(time.dtype).eps * time + time_to_leave)
+    # Crossings pile up if a function is back at zero within the rounding of t or of itself.
+    too_soon = time + AMPLIFIED_ROUNDINGS * (jnp.finfo(time.dtype).eps * time + time_to_leave)
     occurred = np.arange(len(events.options)) == of_function(events.owners, root.which)
     return after, CrossingCounts(
         crossings.counts + occurred.astype(jnp.int32),
@@ -193,7 +190,8 @@ def _doubt(
             for slot in (jnp.maximum(following - 1, 0), following):
                 apart = jnp.where(resets, abs(look_up(table, slot) - time), jnp.inf)
                 distance = jnp.minimum(distance, apart)
-    noise = _TIME_ROUNDINGS * system.epsilon * time * jnp.sqrt(count.astype(time.dtype) + 1)
+    # Rounding moves each crossing a little, and these moves add up at random.
+    noise = TYPICAL_ROUNDINGS * system.epsilon * time * jnp.sqrt(count.astype(time.dtype) + 1)
     # The root of a function of t alone is exact.
     y = system.split(at_event.state.ys)
     direction = [abs(x).astype(x.dtype) + k for x, k in zip(y, restart.slope)]

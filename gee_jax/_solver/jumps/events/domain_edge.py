@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from gee_jax._arrays import Array, scaled, select
 from gee_jax._solver.core.model import of_function
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
 from gee_jax._solver.core.state import Piece, Sample
 from gee_jax._solver.core.system import System
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.jumps.events.roots import Root
-from gee_jax._solver.jumps.events.values import ZERO_ROUNDINGS, crosses_zero, evaluate_events
+from gee_jax._solver.jumps.events.values import crosses_zero, evaluate_events
 from gee_jax._status import Code
 
 # An event function that this many more of the last step would take to zero has its event here.
@@ -38,7 +39,7 @@ def companion_rests_on_event(
     """
     companions = evaluate_events(system, problem, piece.end, piece.after.companion)
     # Stages that mix y with y + ε leave the domain before y + ε does, so steps would only crawl.
-    share = _TOUCHING**2 if system.model.f.may_be_undefined else ZERO_ROUNDINGS * system.epsilon
+    share = _TOUCHING**2 if system.model.f.may_be_undefined else NOISE_ROUNDINGS * system.epsilon
     is_near = abs(companions) < share * abs(values)
     return crosses_zero(system, values, jnp.zeros_like(values)) & is_near
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from gee_jax._arrays import Array, Arrays, added, scaled
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
 from gee_jax._solver.core.state import Piece, Point
 from gee_jax._solver.core.system import System
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._tracing.program import tangent
 
-# A function within this many roundings of zero is on its event, as after a restart from there.
-ZERO_ROUNDINGS = 16
 # The rounding of y is tried in this many fixed random directions, in case one of them cancels.
 _DIRECTIONS = 3
 
@@ -79,7 +78,7 @@ def held_on_zero(values: Array, before: Array, noise: Array) -> Array:
 
 def rounding_noise(system: System, problem: Problem[Any], time: Array, y: Arrays) -> Array:
     """How far the rounding of y can move each event function."""
-    random, share = np.random.default_rng(0), ZERO_ROUNDINGS * system.epsilon
+    random, share = np.random.default_rng(0), NOISE_ROUNDINGS * system.epsilon
 
     def perturbed() -> Arrays:
         return [a + a * np.asarray(random.uniform(-share, share, a.shape), a.dtype) for a in y]
@@ -98,7 +97,7 @@ def values_rates_and_noise(
         system.events.function, lambda x: evaluate_events(system, problem, *x), (time, y), velocity
     )
     rates = jnp.nan_to_num(rates)
-    time_noise = ZERO_ROUNDINGS * jnp.finfo(system.dtype).eps * (abs(problem.t0) + time) / 4
+    time_noise = NOISE_ROUNDINGS * jnp.finfo(system.dtype).eps * (abs(problem.t0) + time) / 4
     noise = jnp.maximum(rounding_noise(system, problem, time, y), time_noise * abs(rates))
     return values, rates, noise
 
@@ -109,7 +108,7 @@ def initial_event_values(system: System, problem: Problem[Any], point: Point) ->
     values = evaluate_events(system, problem, zero, y)
     slope = point.reused[0] if point.reused else system.slope(problem, problem.t0, y)
     time_size = abs(problem.t0) / 4 + system.epsilon * problem.time_scale(1.0)
-    instant = ZERO_ROUNDINGS * jnp.finfo(system.dtype).eps * time_size
+    instant = NOISE_ROUNDINGS * jnp.finfo(system.dtype).eps * time_size
     moved = added(y, [scaled(problem.direction * instant, k) for k in slope])
     later = evaluate_events(system, problem, instant, moved)
     # A function that falls from a pole at t0 changes by all of its value, but is nowhere near zero.

@@ -37,6 +37,7 @@ class _State(NamedTuple):
     graze: Array
     lost: Array
     longest_step: Array
+    companion_error: Array | None
 
     def with_output(self, *errors: Array) -> "_State":
         """The state after one more output, given the fields of its `OutputErrors`."""
@@ -58,7 +59,8 @@ class HiddenErrorMonitor(OutputMonitor):
         y, zero = point.state.ys, jnp.zeros((), system.dtype)
         histories = list(map(seeds.initial_history, y))
         at_outputs = OutputErrors(zero, zero, zero)
-        return _State(initial_noise(system, y), histories, at_outputs, zero, zero, zero)
+        of_companion = zero if system.method.implicit else None
+        return _State(initial_noise(system, y), histories, at_outputs, *[zero] * 3, of_companion)
 
     def update(
         self,
@@ -81,6 +83,10 @@ class HiddenErrorMonitor(OutputMonitor):
             lost=at_least(state.lost, in_tolerances(system, lost, given)),
             longest_step=at_least(state.longest_step, step.interval.size),
         )
+        if halves := step.trial.half_steps:
+            assert step.local_error.norm is not None
+            largest = at_least(*map(step.local_error.norm, halves.local_errors))
+            state = state._replace(companion_error=at_least(largest, state.companion_error))
         if self.dense:
             state = _after_output_of_y(system, problem, state, *_extremes(system, piece))
         if self.saves_steps:
@@ -130,6 +136,7 @@ class HiddenErrorMonitor(OutputMonitor):
             lost=state.lost,
             seeds=[history.seed for history in state.histories],
             longest_step=state.longest_step,
+            companion_error=state.companion_error,
         )
         return diagnosis._replace(hidden_errors=found)
 

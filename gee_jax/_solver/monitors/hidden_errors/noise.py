@@ -12,6 +12,7 @@ import numpy as np
 
 from gee_jax._arrays import Array, Arrays, at_least, at_most, largest, scaled
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import TYPICAL_ROUNDINGS
 from gee_jax._solver.core.system import System
 from gee_jax._solver.jumps.breakpoints import touches_switch
 from gee_jax._solver.monitors.protocol import Step
@@ -23,8 +24,6 @@ _STEP_ROUNDING = 0.5
 _STAGE_SHARE = 0.3
 # The random walk is bounded at this many standard deviations.
 _DEVIATIONS = 3.0
-# A rounded rate acts like a clock that is off. Four operations on it err by this many spacings.
-_CLOCK_ERROR = 2.0
 # Noise grows along with a y that grows by up to this factor in a step. A faster rise is an onset.
 _STEADY_GROWTH = 2.0
 
@@ -77,7 +76,9 @@ def noise_after(system: System, problem: Problem[Any], noise: Noise, step: Step)
         deviation = at_least(jnp.sqrt(variance) * amplitude, scaled(jnp.sqrt(time_variance), speed))
         after.amplitudes.append(amplitude)
         after.variances.append(variance)
-        after.bounds.append(_DEVIATIONS * deviation + eps * (size / 2 + _CLOCK_ERROR * distance))
+        # A rounded rate acts like a clock that is off.
+        systematic = eps * (size / 2 + TYPICAL_ROUNDINGS * distance)
+        after.bounds.append(_DEVIATIONS * deviation + systematic)
     return after
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from gee_jax._arrays import Array, Arrays, at_least
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.tolerance import Tolerance
+from gee_jax._solver.monitors.growth.suspects import MOST_GROWTH
 from gee_jax._solver.monitors.protocol import Step
 from gee_jax._solver.steppers.linear.equations import Equations, equations_of
 from gee_jax._solver.steppers.protocol import SteppedSystem
@@ -19,8 +20,6 @@ _LEAST_SHARE = 1e-3
 _AGREEMENT = 0.1
 # Two modes explain a component if they predict its next derivative to this share.
 _MISFIT = 1e-3
-# A step follows a growing mode with the eigenvalue λ if Δt·|λ| is at most this.
-_LONGEST = 1.0
 
 
 def evals_per_step(system: SteppedSystem, problem: Problem[Tolerance]) -> int:
@@ -70,4 +69,4 @@ def _dominant_growth(
     spiral &= total * (problem.span - interval.start) > interval.size
     spiral &= abs(m4 - total * m3 + product * m2) < _MISFIT * (abs(m4) + abs(product * m2))
     sizes = jnp.where(single, m1, jnp.where(spiral, jnp.sqrt(abs(product)), 0))
-    return jnp.maximum(sizes, 0) / (_LONGEST * problem.control.refinement)
+    return jnp.maximum(sizes, 0) / (MOST_GROWTH * problem.control.refinement)

@@ -1,10 +1,4 @@
-"""Steps that follow growth which feeds itself, however far below `atol` it is.
-
-A step that is long against such growth gets it wholly wrong, and ε with it. The tolerance does not
-object while the component is small, but the relative error stays when it has become large. So the
-monitor looks for entries that speed up and that the step does not follow. It shortens the step only
-if f confirms that their growth feeds itself; see `feedback.py`.
-"""
+"""Limits a step by the feedback among the suspects, and reports `SMALL_SEED`."""
 
 import dataclasses
 import math
@@ -21,16 +15,24 @@ from gee_jax._arrays import (
     any_entry,
     at_least,
     at_most,
-    direction_of,
     scaled,
     select,
 )
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import NO_DIGITS, Point
-from gee_jax._solver.core.tolerance import Tolerance, allowed_over_step, atols_of
-from gee_jax._solver.monitors import growing_modes
+from gee_jax._solver.core.tolerance import Tolerance, atols_of
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.feedback import Feedback, Linearisation
+from gee_jax._solver.monitors.growth import growing_modes
+from gee_jax._solver.monitors.growth.feedback import Feedback, Linearisation
+from gee_jax._solver.monitors.growth.suspects import (
+    Suspects,
+    along,
+    are_small,
+    euler_moves,
+    find_suspects,
+    may_be_unresolved,
+    own_limits,
+)
 from gee_jax._solver.monitors.protocol import (
     BAD_MISS,
     EndedRun,
@@ -42,17 +44,9 @@ from gee_jax._solver.monitors.protocol import (
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
-# A step follows a growing entry if Δt times the growth rate of its slope is at most this, or if its
-# local error is under this share of its change.
-_MOST_GROWTH, _RESOLVED = 0.9, 4e-5
-# Steps also follow it if Δt times the bound on its feedback is at most this. Steps settle near a
-# quarter of each limit, so this one holds Δt times the rate near 1.
+# A step follows a suspect if Δt times the bound on its feedback is at most this. Steps settle near
+# a quarter of each limit, so this one holds Δt times the rate near 1.
 _MOST_FEEDBACK = 4.0
-# `LocalTol` leaves an entry to the tolerance once that is under this many √rtol of its change in a
-# step. A seed then keeps about half of the digits that were asked for.
-_VISIBLE = 10.0
-# An entry that moves this many times as far as its first slope says may have begun to grow.
-_SURGE = 4.0
 # A component that starts without a slope is driven by others, and rises like a power of t, as along
 # a chain of reactions. A stiff Jacobian bounds its feedback poorly, so its limit has this weight.
 _DRIVEN_WEIGHT = 0.01
@@ -95,8 +89,8 @@ class Growth(Monitor):
     def examine(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
     ) -> _State:
-        suspects = _suspects(system, problem, step)
-        needed = step.start.running & _may_be_unresolved(system, problem, step, suspects)
+        suspects = find_suspects(system, problem, step)
+        needed = step.start.running & may_be_unresolved(system, problem, step, suspects)
 
         def tested() -> _State:
             return _after_test(system, problem, state, step, suspects)
@@ -152,84 +146,8 @@ class Growth(Monitor):
         return diagnosis.with_status((blew_up & state.seed_is_unknown, Code.SMALL_SEED))
 
 
-class _Suspects(NamedTuple):
-    """The entries that may be growing, and that are not left to the tolerance.
-
-    Attributes:
-        early: Those that speed up as the step starts, or whose slope would double them in the step.
-        late: The others that move much further than their first slope would take them.
-    """
-
-    early: Arrays
-    late: Arrays
-
-
-def _suspects(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> _Suspects:
-    trial, found = step.trial, _Suspects([], [])
-    small = _are_small(system, problem, trial.change.ys, step.before.ys, trial.state.ys)
-    for i, (y, move) in enumerate(zip(step.before.ys, _euler_moves(problem, step))):
-        early = (_along(trial.slope[i], trial.slope_change[i]) > 0) | (_along(y, move) > lax.abs(y))
-        late = ~early & (lax.abs(trial.change.ys[i]) > _SURGE * lax.abs(move)) & (move != 0)
-        counts = small[i] | (problem.control.pass_atol is not None)
-        found.early.append(early & counts)
-        found.late.append(late & counts)
-    return found
-
-
-def _euler_moves(problem: Problem[Tolerance], step: Step) -> Arrays:
-    return [scaled(problem.direction * step.interval.size, k) for k in step.trial.slope]
-
-
-def _are_small(
-    system: SteppedSystem, problem: Problem[Tolerance], changes: Arrays, *ends: Arrays
-) -> Arrays:
-    """Which entries change by too little for the tolerance to follow them."""
-    share = _VISIBLE * jnp.sqrt(problem.control.relative(system.dtype))
-    allowed = allowed_over_step(system, problem.control, *ends)
-    return [scaled(share, lax.abs(change)) < a for change, a in zip(changes, allowed)]
-
-
-def _along(slope: Array, change: Array) -> Array:
-    """The part of a change that lies along the slope. A product of the two could underflow."""
-    return (direction_of(slope).conj() * change).real
-
-
-def _thresholds(system: SteppedSystem, problem: Problem[Tolerance]) -> tuple[Array, Array]:
-    """`_MOST_GROWTH` and `_RESOLVED` for this pass."""
-    refinement = problem.control.refinement
-    return _MOST_GROWTH * refinement, _RESOLVED * refinement**system.method.order
-
-
-def _may_be_unresolved(
-    system: SteppedSystem, problem: Problem[Tolerance], step: Step, suspects: _Suspects
-) -> Array:
-    """Whether the limit could be large enough to hold back the next step. It takes no division."""
-    trial, (growth, error) = step.trial, (x / BAD_MISS for x in _thresholds(system, problem))
-    unresolved = (
-        (
-            late
-            | (early & (lax.abs(trial.slope_change[i]) > scaled(growth, lax.abs(trial.slope[i]))))
-        )
-        & (lax.abs(trial.local_error[i]) > scaled(error, lax.abs(trial.change.ys[i])))
-        for i, (early, late) in enumerate(zip(*suspects))
-    )
-    return any_entry(unresolved)
-
-
-def _own_limits(
-    system: SteppedSystem, problem: Problem[Tolerance], step: Step, suspects: _Suspects
-) -> Arrays:
-    """For each entry, a limit that is above 1 if it is a suspect that the step does not follow."""
-    trial, (most_growth, most_error), limits = step.trial, _thresholds(system, problem), []
-    for i, (early, late) in enumerate(zip(*suspects)):
-        growth = scaled(1 / most_growth, lax.abs(trial.slope_change[i]) / lax.abs(trial.slope[i]))
-        share = scaled(1 / most_error, lax.abs(trial.local_error[i]) / lax.abs(trial.change.ys[i]))
-        limits.append(jnp.where(early, at_most(growth, share), jnp.where(late, share, 0)))
-    return limits
-
-
 def _feedback(
-    system: SteppedSystem, problem: Problem[Tolerance], step: Step, suspects: _Suspects
+    system: SteppedSystem, problem: Problem[Tolerance], step: Step, suspects: Suspects
 ) -> Feedback:
     """The feedback among the suspects. Growth that sets in late shows only at the step's end."""
     interval, trial = step.interval, step.trial
@@ -237,9 +155,7 @@ def _feedback(
     end = system.stage_time(problem, interval, 1), trial.state.ys
     motion = [
         jnp.where(early, move, jnp.where(late, change, 0))
-        for early, late, move, change in zip(
-            *suspects, _euler_moves(problem, step), trial.change.ys
-        )
+        for early, late, move, change in zip(*suspects, euler_moves(problem, step), trial.change.ys)
     ]
     return Linearisation(system, problem, *select(any_entry(suspects.late), end, start)).feedback(
         motion
@@ -251,12 +167,12 @@ def _after_test(
     problem: Problem[Tolerance],
     state: _State,
     step: Step,
-    suspects: _Suspects,
+    suspects: Suspects,
 ) -> _State:
     """The state with a limit that is above 1 if the step does not follow self-feeding growth."""
     now, span = step.interval.start, system.time_scale(problem, step.interval.end)
     length = step.interval.size / problem.control.refinement
-    limits, most = _own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
+    limits, most = own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
     weighted = list(map(lax.mul, limits, state.weights)) if system.method.implicit else limits
     fed_until, evals, limit = state.fed_until, state.evals, at_most(system.norm(weighted), most)
     if problem.mass is None:
@@ -283,7 +199,7 @@ def _grows_without_digits(system: SteppedSystem, problem: Problem[Tolerance], st
     for y, error, atol, slope in zip(*step.before, atols, step.trial.slope):
         size = lax.abs(y + error)
         lost = (size < scaled(problem.control.scale, atol)) & (lax.abs(error) > NO_DIGITS * size)
-        found |= (lost & (_along(y + error, scaled(problem.direction, slope)) > 0)).any()
+        found |= (lost & (along(y + error, scaled(problem.direction, slope)) > 0)).any()
     return found
 
 
@@ -311,12 +227,12 @@ def _first_mode(
     moves = [scaled(problem.direction * span / _MOST_STEPS, k) for k in slope]
     hidden = [
         jnp.where(is_small, move, 0)
-        for is_small, move in zip(_are_small(system, problem, moves, y, y), moves)
+        for is_small, move in zip(are_small(system, problem, moves, y, y), moves)
     ]
 
     def rate() -> Array:
         near = Linearisation(system, problem, t, y)
-        speeds_up = [_along(k, change) > 0 for k, change in zip(slope, near.times(slope))]
+        speeds_up = [along(k, change) > 0 for k, change in zip(slope, near.times(slope))]
 
         def mode(wanted: Array) -> Array:
             motion = [jnp.where(s == wanted, x, 0) for s, x in zip(speeds_up, hidden)]
