@@ -45,7 +45,7 @@ bench: $(VENV)/has-bench
 	if $(HAS_GPU); then \
 	    $(BIN)/pip install --quiet --editable ".[cuda13]"; \
 	fi
-	for name in accuracy trust cost speed stiff_accuracy stiff_speed dosing high_order default_method tuning \
+	for name in accuracy trust speed stiff_accuracy stiff_speed dosing high_order default_method tuning \
 	        fixed_step scale published; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done

@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import jax
 import numpy as np
 
 import gee_jax as gee
+from gee_jax._solver.plan import Plan
 
 # A problem is well conditioned if its tolerance is this many of its amplified roundings.
 ROOM = 30.0
@@ -16,6 +18,8 @@ SAVED_TIMES = np.arange(1, 17) / 16
 DENSE_TIMES = np.linspace(0, 1, 513)
 # In hindsight, `LocalTol` may have these multiples of the tolerance, with an rtol in this range.
 LOCAL_FACTORS, LOCAL_RTOLS = np.geomspace(1e-3, 1e3, 13), (1e-15, 0.1)
+# No other solve has this limit, so that none shares the compiled solver that has no monitors.
+_UNMONITORED_STEPS = 3001
 TIGHTEST = {np.float64: 12, np.float32: 6}
 
 
@@ -27,12 +31,27 @@ class Verdicts(NamedTuple):
     well_conditioned: np.ndarray
     codes: np.ndarray
     evals: np.ndarray
+    attempts: np.ndarray
     rtol: np.ndarray
     limit: float
 
     @property
     def falsely_ok(self) -> np.ndarray:
         return self.ok & ~(self.share <= self.limit)
+
+
+class Costs(NamedTuple):
+    """Figures for each well-conditioned problem of a family.
+
+    Attributes:
+        of_global: The calls under `GlobalTol`, over the fewest with which `LocalTol` is as right.
+        share: The true error under `GlobalTol`, over the tolerance.
+        of_local: The attempts under `LocalTol`, over those of its PI controller alone.
+    """
+
+    of_global: np.ndarray
+    share: np.ndarray
+    of_local: np.ndarray
 
 
 def judge(
@@ -43,6 +62,7 @@ def judge(
     method: Any = gee.DEFAULT_METHOD,
     tightest: float | None = None,
     control: Callable[..., Any] = gee.GlobalTol,
+    max_steps: int | None = None,
 ) -> Verdicts:
     """Half of the problems have atol = rtol, and the rest an atol of up to 1,000 times less.
 
@@ -69,7 +89,7 @@ def judge(
             event=family.event,
             impulses=family.impulses and family.impulses(args),
             dense=family.dense,
-            max_steps=3000 if family.dense else None,
+            max_steps=max_steps or (3000 if family.dense else None),
         )
 
     def first_component(args: Any) -> Any:
@@ -110,21 +130,35 @@ def judge(
     # A problem that this precision cannot pose has no truth to be held to.
     given = np.hstack([family.y0, *family.args])
     posed = (given.astype(dtype) == given).all(1)
-    results = (sols.ok, share, well, sols.status.code, sols.stats.evals, rtol)
+    attempts = sols.stats.steps + sols.stats.rejected
+    results = (sols.ok, share, well, sols.status.code, sols.stats.evals, attempts, rtol)
     return Verdicts(
         *(np.asarray(each)[posed] for each in results), limit=1000 if family.gradient else 1
     )
 
 
+def costs(draw: Callable[..., Any], n: int, seed: int, method: Any) -> Costs:
+    """The costs on n problems of a family."""
+    found, needed = judge(draw, n, seed, method=method), calls_in_hindsight(draw, n, seed, method)
+    counted = found.ok & found.well_conditioned & np.isfinite(needed)
+    local = partial(judge, draw, n, seed, method=method, control=partial(_local, 1))
+    guarded = local()
+    with patch.object(Plan, "monitors", ()):
+        plain = local(max_steps=_UNMONITORED_STEPS)
+    both = guarded.ok & plain.ok & found.well_conditioned & (found.rtol <= 1e-2)
+    of_local = (guarded.attempts / plain.attempts)[both]
+    return Costs((found.evals / needed)[counted], found.share[counted], of_local)
+
+
 def calls_in_hindsight(draw: Callable[..., Any], n: int, seed: int, method: Any) -> np.ndarray:
     """The fewest calls of f with which `LocalTol` meets each of `judge`'s tolerances, if it can."""
-
-    def local(factor: float, rtol: np.ndarray, atol: np.ndarray) -> gee.LocalTol:
-        factors = np.clip(factor * rtol, *LOCAL_RTOLS) / rtol
-        return gee.LocalTol(factors * rtol, factors * atol)
-
-    runs = (judge(draw, n, seed, method=method, control=partial(local, x)) for x in LOCAL_FACTORS)
+    runs = (judge(draw, n, seed, method=method, control=partial(_local, x)) for x in LOCAL_FACTORS)
     return np.min([np.where(run.ok & (run.share <= 1), run.evals, np.inf) for run in runs], axis=0)
+
+
+def _local(factor: float, rtol: np.ndarray, atol: np.ndarray) -> gee.LocalTol:
+    factors = np.clip(factor * rtol, *LOCAL_RTOLS) / rtol
+    return gee.LocalTol(factors * rtol, factors * atol)
 
 
 def sharpness(draw: Callable[..., Any], n: int, seed: int, method: Any) -> float:

@@ -94,6 +94,13 @@ HELD_OUT = [
     flutter_beside_a_wave,
 ]
 
+# Something grows from far below the tolerance in these, so the guards must cost steps.
+SEEDED = [
+    *(logistic_seed, regrowth, hopf_seed, saddle_seed, leaving_an_equilibrium, slow_start),
+    *(epidemic, rising_swings, activator_and_inhibitor, flutter_beside_a_wave),
+    *(ignition, tipping, fast_spiral_seed),
+]
+
 WITH_JUMPS = [bouncing_ball, neuron, oral_doses, infusions, thermostat]
 
 ORDINARY = [

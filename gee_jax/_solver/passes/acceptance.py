@@ -23,10 +23,6 @@ ERROR_MARGIN = 1.1
 _UNCONFIRMED_REMAINDER = 2.0
 # But the new error is taken as at most this many discrepancies, however few steps were added.
 _MOST_REMAINDER = 8.0
-# If y's error leaks into the companion, the companion converges unevenly, and may stand still
-# between two passes. If y's leading error lacks a term, ε confirms nothing. With such a method the
-# last three passes must agree, by this margin.
-_LEAKY_REMAINDER = 5.0
 # The discrepancy is also about the error of the earlier pass's estimate. If it is under this share
 # of that estimate, the earlier pass was in the asymptotic range, and errors shrink at their order.
 _CONFIRMING_SHARE = 0.25
@@ -123,7 +119,10 @@ def budget(evidence: Evidence, method: MethodInfo, may_hide: bool) -> Budget:
 
 def _companion_error(evidence: Evidence, method: MethodInfo) -> Array:
     if not method.companion_leads:
-        return _LEAKY_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
+        # If y's error leaks into the companion, the companion converges unevenly, and may stand
+        # still between two passes. If y's leading error lacks a term, ε confirms nothing. So the
+        # last three passes must agree.
+        return _UNCONFIRMED_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
     confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
     # A local tolerance near the rounding of y no longer sets the error.
     confirmed &= evidence.scale > NOISE_ROUNDINGS * evidence.rounding

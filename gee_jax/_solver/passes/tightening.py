@@ -67,6 +67,9 @@ def next_settings(
     lowered = any_entry(a < _MUCH_LOWER * b for a, b in zip(new, old))
     # Lowering an atol is a tightening of its own, whose effect ε has yet to show.
     scale = jnp.where(lowered, LEAST_TIGHTENING * last.scale, next_scale(evidence, parts, finished))
+    if not solver.method.companion_leads:
+        # Such a companion's error can stand still over several passes that differ only a little.
+        scale = jnp.maximum(jnp.minimum(scale, LEAST_TIGHTENING**2 * last.scale), _floor(evidence))
     longest = hidden.longest_step
     shorter = jnp.where(finished & (longest > 0), _REFINEMENT * longest, jnp.inf)
     return Settings(
@@ -86,8 +89,12 @@ def next_scale(evidence: Evidence, parts: Budget, finished: Array) -> Array:
     factor = jnp.clip(aim / error, _MOST_TIGHTENING, LEAST_TIGHTENING)
     has_guide = finished & ~jnp.isnan(factor) & ~evidence.seed_is_unknown
     factor = jnp.where(has_guide, factor, _BLIND_TIGHTENING)
-    floor = jnp.minimum(TIGHTEST_RTOL * evidence.rounding, evidence.scale * LEAST_TIGHTENING)
-    return jnp.maximum(evidence.scale * factor, floor)
+    return jnp.maximum(evidence.scale * factor, _floor(evidence))
+
+
+def _floor(evidence: Evidence) -> Array:
+    """The tightest local tolerance that is worth a pass."""
+    return jnp.minimum(TIGHTEST_RTOL * evidence.rounding, evidence.scale * LEAST_TIGHTENING)
 
 
 def _is_amplified(report: Report, hidden: HiddenErrors, evidence: Evidence) -> Array:

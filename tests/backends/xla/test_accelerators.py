@@ -109,7 +109,7 @@ def lane_steps(rates, steps):
 def test_survivors_are_compacted(slow_share, monkeypatch):
     monkeypatch.setattr(compaction, "NARROWEST", 4)
     draws = np.random.default_rng(0).uniform(size=1024)
-    rates = 150**draws if slow_share is None else np.where(draws < slow_share, 150, 1)
+    rates = 200**draws if slow_share is None else np.where(draws < slow_share, 200, 1)
     work, spread, _ = lane_steps(rates, gee.LocalTol(1e-4, 1e-4))
     assert spread > 100 and work - 1 < 2
 
