@@ -1,4 +1,4 @@
-"""What `gee-jax search --start` gains on five models, over the best method of the catalogue."""
+"""What `gee-jax search --start` gains on five models from two starts, over the best method of the catalogue."""
 
 import re
 import sys
@@ -17,7 +17,7 @@ from gee_jax.search._trials import best_of_catalogue, run_method
 GOAL = 1e-6
 # The methods are compared on this many variations, from a seed that the search does not use.
 CASES, SEED = 32, 4000
-STARTS = "default,gee5"
+STARTS = "gee5,default"
 
 
 def _duffing(t: Any, y: Any, p: Any) -> Any:

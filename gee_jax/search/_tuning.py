@@ -35,7 +35,7 @@ _MOVE_WEIGHTS = (0.015, 0.5)
 # Likewise, a move removes a falling share of the errors, so that their scatter averages out.
 _MOVE_SHARES = (1.0, 0.4)
 # A round makes this many moves for each of its share of the recipe's `newton_steps`.
-_MOVES_PER_STEP = 3
+_MOVES_PER_STEP = 2
 # A move follows the curved conditions and bounds in this many Gauss-Newton steps.
 _STEPS_IN_MOVE = 8
 # The descent sees this many cases in all, and at least this many of each problem.
