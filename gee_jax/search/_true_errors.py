@@ -108,7 +108,8 @@ class TrueErrors:
             return linear_loss(x, share * short[:, 0], short[:, 1:] @ basis.T)
 
         # The tolerance moves only a quarter of the way, since one sample of the error scatters.
-        return Sample(loss, cost / ok.mean(), min(tolerance * excess ** (-order / 4), LOOSEST))
+        nearer = np.clip(tolerance * excess ** (-order / 4), TIGHTEST, LOOSEST)
+        return Sample(loss, cost / ok.mean(), nearer)
 
     def _linearised(self, x: Any, basis: Any, embedded: Any, tolerances: Any) -> tuple[Checks, Any]:
         def solve(x: jax.Array) -> tuple[jax.Array, Checks]:

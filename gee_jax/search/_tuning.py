@@ -12,7 +12,8 @@ from gee_jax._files import PathLike
 from gee_jax._methods.tableau import Tableau
 from gee_jax.search._cases import Cases, varied
 from gee_jax.search._checkpoint import Checkpoint, identity_of
-from gee_jax.search._descent import Loss, Manifold, compiled_loss, descend, distance_from, summed
+from gee_jax.search._descent import Manifold, compiled_loss, descend
+from gee_jax.search._moves import moves
 from gee_jax.search._optimise import FEASIBLE, Landscape, Outcome
 from gee_jax.search._polish import Polisher
 from gee_jax.search._recipe import Recipe
@@ -26,18 +27,11 @@ from gee_jax.search._residuals import (
 )
 from gee_jax.search._result import Candidate, NoMethodFound
 from gee_jax.search._start import Start
-from gee_jax.search._true_errors import Sample, TrueErrors
+from gee_jax.search._true_errors import TrueErrors
 
 ROUNDS = 5
-# In each round, the weight on the length of a move rises between these. Long moves find a good
-# region, but outrun the linearised errors, so short ones must settle in it.
-_MOVE_WEIGHTS = (0.015, 0.5)
-# Likewise, a move removes a falling share of the errors, so that their scatter averages out.
-_MOVE_SHARES = (1.0, 0.4)
-# A round makes this many moves for each of its share of the recipe's `newton_steps`.
+# On problems, a round makes this many moves for each of its share of the recipe's `newton_steps`.
 _MOVES_PER_STEP = 2
-# A move follows the curved conditions and bounds in this many Gauss-Newton steps.
-_STEPS_IN_MOVE = 8
 # The descent sees this many cases in all, and at least this many of each problem.
 _SEEN_CASES, _FEWEST_CASES = 64, 4
 # The result is judged on this share as many other cases.
@@ -46,8 +40,6 @@ _UNSEEN_SHARE = 0.5
 _GENERAL_WEIGHT = 0.003
 # Stability is all but a constraint.
 _STABILITY_WEIGHT = 10.0
-# The loss on true errors is near 1 and scatters, so a gain below this is not pursued.
-_LEAST_GAIN = 1e-3
 # The bounds on abscissae and coefficients must hold exactly, so a steep penalty starts inside them.
 _BOUND_WEIGHT, _BOUND_MARGIN = 100.0, 1e-3
 
@@ -129,48 +121,15 @@ def _rounds(
         if index not in kept.rounds:
             if problems:
                 random = np.random.default_rng([recipe.seed, index])
-                path_taken = _moves(
-                    manifold, general, errors, x, _MOVES_PER_STEP * iterations, random
-                )
-                costs = [(cost, point) for cost, point in path_taken if is_stable(point)]
-                x = min(costs, key=lambda pair: pair[0], default=(np.inf, x))[1]
+                visited = moves(manifold, general, errors, x, _MOVES_PER_STEP * iterations, random)
+                stable = [(cost, point) for cost, point in visited if is_stable(point)]
+                x = min(stable, key=lambda pair: pair[0], default=(np.inf, x))[1]
             else:
                 x = descend(manifold, general, x, iterations, least_gain=0)
             kept.add(index, outcome_at(x))
             kept.save()
         x = kept.rounds[index].x[0]
         yield kept.rounds[index], polisher.verified(x)
-
-
-def _moves(
-    manifold: Manifold,
-    general: Loss,
-    errors: Sequence[TrueErrors],
-    x: np.ndarray,
-    count: int,
-    random: np.random.Generator,
-) -> Iterator[tuple[float, np.ndarray]]:
-    """Stochastic descent on true errors from x. It yields each point that it reaches, and its cost.
-
-    The errors jump whenever a step's acceptance changes, so a line search on them would stall.
-    Each move is instead made on their linearisation at new random tolerances, and is always taken.
-    """
-
-    def sampled(x: np.ndarray, tolerances: list[float]) -> list[Sample]:
-        basis = manifold.tangents(x)
-        samples = (each.sample(x, basis, t, random) for each, t in zip(errors, tolerances))
-        return [sample for sample in samples if sample]
-
-    samples = sampled(x, [each.start_tolerance for each in errors])
-    if len(samples) < len(errors):
-        return
-    for weight, share in np.geomspace(*zip(_MOVE_WEIGHTS, _MOVE_SHARES), count):
-        losses = [sample.loss(share).scaled(len(samples) ** -0.5) for sample in samples]
-        loss = summed([general, *losses, distance_from(x).scaled(weight)])
-        moved = descend(manifold, loss, x, _STEPS_IN_MOVE, _LEAST_GAIN)
-        if len(new := sampled(moved, [sample.tolerance for sample in samples])) == len(errors):
-            x, samples = moved, new
-            yield float(np.mean([np.log(sample.cost) for sample in samples])), x
 
 
 def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Terms:
