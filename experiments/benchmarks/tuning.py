@@ -1,4 +1,4 @@
-"""What `gee-jax search --start` gains on five models from two starts, over the best method of the catalogue."""
+"""What `gee-jax search --start` gains on five models, over the best method of the catalogue."""
 
 import re
 import sys
