@@ -48,7 +48,9 @@ def moves(
     for _ in range(_CALIBRATIONS):
         samples = sampled(x, [sample.tolerance for sample in samples]) or samples
     yield _log_cost(samples), x
-    for weight, share in np.geomspace(*zip(_MOVE_WEIGHTS, _MOVE_SHARES), count):
+    for weight, share in zip(
+        np.geomspace(*_MOVE_WEIGHTS, count), np.geomspace(*_MOVE_SHARES, count)
+    ):
         losses = [sample.loss(share).scaled(len(samples) ** -0.5) for sample in samples]
         loss = summed([general, *losses, distance_from(x).scaled(weight)])
         moved = descend(manifold, loss, x, _STEPS_IN_MOVE, _LEAST_GAIN)

@@ -67,7 +67,7 @@ class TracedSolve:
     def __call__(self, method: TracedMethod, y0: Any, factors: Any, tolerance: Any) -> Checks:
         """Solve one case, with `tolerance` as both rtol and atol. It may fall short of the end."""
 
-        def to_check(run: _Run, check: jax.Array) -> tuple[_Run, Checks]:
+        def to_check(run: _Run, check: Any) -> tuple[_Run, Checks]:
             most = _MOST_ATTEMPTS * self._expected_attempts
             run = lax.while_loop(
                 lambda run: (run.reached.shares < check) & (run.reached.attempts < most),

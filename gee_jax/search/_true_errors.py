@@ -102,7 +102,7 @@ class TrueErrors:
             _bluntness(of_y, of_corrected),
         ]
         # The triangular factor has the same sum of squares in far fewer rows.
-        short = np.linalg.qr(np.concatenate(rows), mode="r")
+        short = np.asarray(np.linalg.qr(np.concatenate(rows), mode="r"))
 
         def loss(share: float) -> Loss:
             return linear_loss(x, share * short[:, 0], short[:, 1:] @ basis.T)
@@ -126,7 +126,8 @@ class TrueErrors:
     def _errors(self, checks: Checks, slopes: np.ndarray) -> list[_Errors]:
         """(numerical − exact)/(1 + |exact|) of y and of `corrected`, in real numbers."""
         (t0, t1), gamma = self._cases.problem.t_span, float(self._recipe.gamma)
-        exact = self._cases.true_values(np.clip(t0 + checks.shares * (t1 - t0), *sorted((t0, t1))))
+        times = np.clip(t0 + checks.shares * (t1 - t0), min(t0, t1), max(t0, t1))
+        exact = self._cases.true_values(times)
         errors = checks.values - exact[:, :, None]
         both = np.concatenate([errors[..., None], slopes], axis=-1)
         both = both / (1 + abs(exact))[:, :, None, :, None]

@@ -60,7 +60,8 @@ class HiddenErrorMonitor(OutputMonitor):
         histories = list(map(seeds.initial_history, y))
         at_outputs = OutputErrors(zero, zero, zero)
         of_companion = zero if system.method.implicit else None
-        return _State(initial_noise(system, y), histories, at_outputs, *[zero] * 3, of_companion)
+        noise = initial_noise(system, y)
+        return _State(noise, histories, at_outputs, zero, zero, zero, of_companion)
 
     def update(
         self,
@@ -84,7 +85,7 @@ class HiddenErrorMonitor(OutputMonitor):
             longest_step=at_least(state.longest_step, step.interval.size),
         )
         if halves := step.trial.half_steps:
-            assert step.local_error.norm is not None
+            assert step.local_error.norm and state.companion_error is not None
             largest = at_least(*map(step.local_error.norm, halves.local_errors))
             state = state._replace(companion_error=at_least(largest, state.companion_error))
         if self.dense:
