@@ -30,6 +30,7 @@ def moves(
     errors: Sequence[TrueErrors],
     x: np.ndarray,
     count: int,
+    y_share: float,
     random: np.random.Generator,
 ) -> Iterator[tuple[float, np.ndarray]]:
     """The logarithm of the cost, and the unknowns, of x and of each method that a move reaches.
@@ -39,7 +40,9 @@ def moves(
 
     def sampled(x: np.ndarray, tolerances: list[float]) -> list[Sample]:
         basis = manifold.tangents(x)
-        each = [problem.sample(x, basis, t, random) for problem, t in zip(errors, tolerances)]
+        each = [
+            problem.sample(x, basis, t, y_share, random) for problem, t in zip(errors, tolerances)
+        ]
         return [sample for sample in each if sample] if all(each) else []
 
     samples = sampled(x, [problem.start_tolerance for problem in errors])

@@ -20,10 +20,6 @@ from gee_jax.search._trials import LOOSEST, SHARP, run_method
 _TOLERANCE_SPREAD = 6.0
 # Methods are compared at t1, so the earlier checks have only this weight.
 _EARLY_WEIGHT = 0.4
-# y's error counts with this weight beside that of `corrected`.
-_Y_WEIGHT = 0.07
-# The calls that y needs count with this power in a method's cost.
-_Y_POWER = 0.15
 # The estimate is held to be this many times sharper than is asked, since other cases will scatter.
 _SHARP_MARGIN = 2.0
 # A blunt estimate counts with this weight.
@@ -73,10 +69,16 @@ class TrueErrors:
         self._solve_with_slopes = jax.jit(self._linearised)
 
     def sample(
-        self, x: np.ndarray, basis: np.ndarray, tolerance: float, random: np.random.Generator
+        self,
+        x: np.ndarray,
+        basis: np.ndarray,
+        tolerance: float,
+        y_share: float,
+        random: np.random.Generator,
     ) -> Sample | None:
         """Solve each case near a tolerance, and differentiate along the columns of a basis.
 
+        `y_share` is how much y counts, from 0 to 1; the rest of the cost is that of `corrected`.
         The result is None if the method with the unknowns x fails on most cases.
         """
         method, order = self._space.coefficients(x), self._recipe.order
@@ -94,11 +96,11 @@ class TrueErrors:
         y_end, end = (abs(e.values[:, -1]).max(axis=1) + _ROUNDING for e in (of_y, of_corrected))
         excess = _geometric_mean(end / self._recipe.goal) ** (1 / (order + 1))
         y_excess = _geometric_mean(y_end / self._recipe.goal) ** (1 / order)
-        cost = _geometric_mean(checks.attempts[ok, -1]) * excess * (y_excess / excess) ** _Y_POWER
+        cost = _geometric_mean(checks.attempts[ok, -1]) * excess * (y_excess / excess) ** y_share
         cost *= 2 - float(np.mean(end <= SHARP * y_end))
         rows = [
             _relative(of_corrected),
-            _Y_WEIGHT * _relative(of_y),
+            y_share / 2 * _relative(of_y),
             _bluntness(of_y, of_corrected),
         ]
         # The triangular factor has the same sum of squares in far fewer rows.

@@ -29,7 +29,10 @@ from gee_jax.search._result import Candidate, NoMethodFound
 from gee_jax.search._start import Start
 from gee_jax.search._true_errors import TrueErrors
 
-ROUNDS = 5
+# How much y's error counts in each round. Methods are ranked for `corrected`, and a smaller error
+# of y blunts the estimate. The last round adds a candidate for those who use y itself.
+_Y_SHARES = (0.15, 0.15, 0.15, 0.15, 1.0)
+ROUNDS = len(_Y_SHARES)
 # On problems, a round makes this many moves for each of its share of the recipe's `newton_steps`.
 _MOVES_PER_STEP = 2
 # The descent sees this many cases in all, and at least this many of each problem.
@@ -117,11 +120,12 @@ def _rounds(
 
     if problems:
         yield outcome_at(x), polisher.verified(x)
-    for index in tqdm(range(ROUNDS), unit=" rounds", disable=not progress):
+    for index, y_share in enumerate(tqdm(_Y_SHARES, unit=" rounds", disable=not progress)):
         if index not in kept.rounds:
             if problems:
                 random = np.random.default_rng([recipe.seed, index])
-                visited = moves(manifold, general, errors, x, _MOVES_PER_STEP * iterations, random)
+                count = _MOVES_PER_STEP * iterations
+                visited = moves(manifold, general, errors, x, count, y_share, random)
                 stable = [(cost, point) for cost, point in visited if is_stable(point)]
                 x = min(stable, key=lambda pair: pair[0], default=(np.inf, x))[1]
             else:

@@ -50,3 +50,15 @@ def test_a_gradient_after_a_fast_mode_has_died():
     """Steps then sit at y's edge of stability, and the mode is far larger in the derivative."""
     found = judge(families.oral_doses_gradient, 2000, seed=103, dtype=np.float32)
     assert np.mean(found.share <= 10) > 0.98
+
+
+@pytest.mark.parametrize("name", ["stiff_relaxation", "slaved_square", "ripple"])
+def test_a_stiff_solve_does_not_overshoot_its_tolerance(name):
+    found = judge(getattr(families, name), 3000, seed=10)
+    assert not found.falsely_ok.any()
+    assert np.median(found.share[found.ok & found.well_conditioned]) > 0.1
+
+
+def test_a_kink_in_the_state_that_a_stiff_step_hardly_shows():
+    found = judge(families.saturation, 12_000, seed=10, method="stiff")
+    assert found.ok.any() and not found.falsely_ok.any()
