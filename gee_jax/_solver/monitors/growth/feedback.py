@@ -7,11 +7,13 @@ on the entries that speed up. If they help each other to grow at the rate λ, th
 transport fail the first test. Waves can pass it, but fail the second.
 """
 
-from functools import partial
+from collections.abc import Iterable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from gee_jax._arrays import Array, Arrays, added, at_least, direction_of, largest, scaled
 from gee_jax._solver.core.problem import Problem
@@ -50,13 +52,16 @@ class Linearisation:
         push = [direction_of(x) * size.astype(x.dtype) for x, size in zip(motion, sizes)]
         once = self._response(push)
         twice = self.times([jnp.where(wanted, x, 0) for wanted, x in zip(pushed, once)])
-        second = [jnp.sqrt(at_least(_ratio(x, v), 0)) for x, v in zip(twice, push)]
+        rates, squares = (list(map(_ratio, each, push)) for each in (once, twice))
+        second = [jnp.sqrt(at_least(x, 0)) for x in squares]
         # A decay shows in both ratios. One that shows in the first alone comes from an inhibitor
         # in other units, and says nothing against growth.
         first = [
             jnp.where(rate < -2 * root, root, at_least(rate, 0))
-            for rate, root in zip(map(_ratio, once, push), second)
+            for rate, root in zip(rates, second)
         ]
+        decays = _is_decaying_pair(self.system.dtype, pushed, rates, squares)
+        first = [jnp.where(decays, 0, x) for x in first]
         weakest = -largest(
             [jnp.where(wanted, -x, -jnp.inf) for wanted, x in zip(pushed, first)], self.system.dtype
         )
@@ -88,3 +93,19 @@ class Linearisation:
 def _ratio(response: Array, push: Array) -> Array:
     rate = jnp.where(push == 0, 0, (response / push).real)
     return jnp.where(jnp.isnan(rate), jnp.inf, rate)
+
+
+def _is_decaying_pair(dtype: DTypeLike, pushed: Arrays, rates: Arrays, squares: Arrays) -> Array:
+    """Whether just two entries were pushed, and both of their modes decay, as in a damped spring.
+
+    For two entries, J²·v = trace·J·v − determinant·v in any units, so the ratios give the trace
+    and the determinant. The modes decay if the first is negative and the second positive.
+    """
+
+    def total(parts: Iterable[Array]) -> Array:
+        return reduce(lax.add, (jnp.where(w, x, 0).sum(dtype=dtype) for w, x in zip(pushed, parts)))
+
+    mean, mean_square = total(rates) / 2, total(squares) / 2
+    offsets = [rate - mean.astype(rate.dtype) for rate in rates]
+    trace = total(map(lax.mul, offsets, squares)) / total(x * x for x in offsets)
+    return (total(map(jnp.ones_like, rates)) == 2) & (trace < 0) & (trace * mean > mean_square)
