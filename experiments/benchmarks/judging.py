@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import gee_jax as gee
+from gee_jax._solver.monitors.stability import Stability
 from gee_jax._solver.plan import Plan
 
 # A problem is well conditioned if its tolerance is this many of its amplified roundings.
@@ -18,8 +19,8 @@ SAVED_TIMES = np.arange(1, 17) / 16
 DENSE_TIMES = np.linspace(0, 1, 513)
 # In hindsight, `LocalTol` may have these multiples of the tolerance, with an rtol in this range.
 LOCAL_FACTORS, LOCAL_RTOLS = np.geomspace(1e-3, 1e3, 13), (1e-15, 0.1)
-# No other solve has this limit, so that none shares the compiled solver that has no monitors.
-_UNMONITORED_STEPS = 3001
+# No other solve has this limit, so that none shares the compiled solver that lacks its guards.
+_UNGUARDED_STEPS = 3001
 TIGHTEST = {np.float64: 12, np.float32: 6}
 
 
@@ -46,7 +47,7 @@ class Costs(NamedTuple):
     Attributes:
         of_global: The calls under `GlobalTol`, over the fewest with which `LocalTol` is as right.
         share: The true error under `GlobalTol`, over the tolerance.
-        of_local: The attempts under `LocalTol`, over those of its PI controller alone.
+        of_local: The attempts under `LocalTol`, over those without its guards.
     """
 
     of_global: np.ndarray
@@ -143,8 +144,10 @@ def costs(draw: Callable[..., Any], n: int, seed: int, method: Any) -> Costs:
     counted = found.ok & found.well_conditioned & np.isfinite(needed)
     local = partial(judge, draw, n, seed, method=method, control=partial(_local, 1))
     guarded = local()
-    with patch.object(Plan, "monitors", ()):
-        plain = local(max_steps=_UNMONITORED_STEPS)
+    # The local error reads only the companion's stages, so without this monitor y may be unstable.
+    needed_by_y = property(lambda plan: (Stability(),) * plan.stepper.info.embedded)
+    with patch.object(Plan, "monitors", needed_by_y):
+        plain = local(max_steps=_UNGUARDED_STEPS)
     both = guarded.ok & plain.ok & found.well_conditioned & (found.rtol <= 1e-2)
     of_local = (guarded.attempts / plain.attempts)[both]
     return Costs((found.evals / needed)[counted], found.share[counted], of_local)

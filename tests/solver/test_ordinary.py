@@ -7,7 +7,7 @@ import pytest
 
 import gee_jax as gee
 from experiments.benchmarks import families
-from experiments.benchmarks.judging import calls_in_hindsight, judge
+from experiments.benchmarks.judging import calls_in_hindsight, costs, judge
 from tests.helpers import oscillator
 
 
@@ -15,8 +15,14 @@ from tests.helpers import oscillator
 def test_a_global_tolerance_is_met_at_a_few_times_the_least_cost(draw):
     found, needed = judge(draw, 60, 104), calls_in_hindsight(draw, 60, 104, gee.DEFAULT_METHOD)
     assert found.ok[found.well_conditioned].all() and not found.falsely_ok.any()
-    costs = (found.evals / needed)[found.well_conditioned]
-    assert np.median(costs) < 3.5 and costs.max() < 8
+    ratios = (found.evals / needed)[found.well_conditioned]
+    assert np.median(ratios) < 3.5 and ratios.max() < 8
+
+
+@pytest.mark.parametrize("name", ["damped_spring", "dying_stiff_spiral"])
+def test_the_guards_cost_an_oscillation_that_dies_out_no_steps(name):
+    found = costs(getattr(families, name), 60, 104, gee.DEFAULT_METHOD)
+    assert len(found.of_local) > 30 and found.of_local.max() < 1.2
 
 
 @pytest.mark.parametrize("method", ["gee6s", "gee6"])
