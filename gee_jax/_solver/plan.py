@@ -15,6 +15,7 @@ from gee_jax._solver.monitors.group import MonitorGroup
 from gee_jax._solver.monitors.growth.monitor import Growth
 from gee_jax._solver.monitors.hidden_errors.monitor import HiddenErrorMonitor
 from gee_jax._solver.monitors.large_error import LargeError, LargeErrorAtFixedSteps
+from gee_jax._solver.monitors.poles import Poles
 from gee_jax._solver.monitors.protocol import Monitor
 from gee_jax._solver.monitors.roughness import Roughness
 from gee_jax._solver.monitors.rounding import Rounding, RoundingAtFixedSteps
@@ -23,6 +24,7 @@ from gee_jax._solver.monitors.stability import Stability
 from gee_jax._solver.monitors.stalling import Stalling
 from gee_jax._solver.monitors.stiffness import Stiffness, StiffnessAtFixedSteps
 from gee_jax._solver.steppers.protocol import SteppedSystem, Stepper
+from gee_jax._tracing.switches import denominators
 
 
 class Saving(NamedTuple):
@@ -83,6 +85,7 @@ class Plan:
             (Roughness(), adaptive),
             (Stability(), adaptive and method.embedded),
             (EventAccuracy(), adaptive and self.model.events),
+            (Poles(), adaptive and denominators(self.model.f)),
             (LargeError(), adaptive),
             (Growth(), adaptive),
             (Stalling(), adaptive),

@@ -77,6 +77,16 @@ class Program:
         return any(eqn.primitive.name not in _SMOOTH for eqn in self._moving)
 
     @property
+    def may_divide(self) -> bool:
+        """False if it divides by nothing that depends on t or y."""
+        return any(
+            eqn.params["y"] < 0
+            if eqn.primitive.name == "integer_pow"
+            else eqn.primitive.name == "div" and not isinstance(eqn.invars[1], core.Literal)
+            for eqn in self._moving
+        )
+
+    @property
     def may_be_undefined(self) -> bool:
         """Whether it has an operation with a limited domain, such as a root."""
         return any(eqn.primitive.name in _PARTIAL for eqn in self._moving)

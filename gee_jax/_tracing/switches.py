@@ -1,7 +1,8 @@
 """The switches in f's traced program: comparisons, roundings, and kinks such as `abs`.
 
 Each has a level, and f takes another branch where that passes zero, or for a rounding any whole
-number. What cannot be followed, such as the inside of a `while_loop`, is left out.
+number. The denominators of f are read as levels too. What cannot be followed, such as the inside of
+a `while_loop`, is left out.
 """
 
 import dataclasses
@@ -27,6 +28,7 @@ _LINEAR = REARRANGING | frozenset(
     gather max min neg pad reduce_sum scatter scatter-add select_n stop_gradient sub
     tile""".split()  # noqa: SIM905
 )
+_RATIONAL = _LINEAR | frozenset("div dot_general integer_pow mul reduce_prod square".split())  # noqa: SIM905
 # A scan is written out up to this length, which is enough for the search in any table.
 _LONGEST_SCAN = 256
 _STRAIGHT, _CURVED = 1, 2
@@ -37,7 +39,8 @@ class _Value(NamedTuple):
 
     Attributes:
         degree: In t, between switches: 0, `_STRAIGHT` or `_CURVED`.
-        sources: "y", and the places of the parameters that it depends on.
+        sources: "y", and the places of the parameters that it depends on. "irrational" says that it
+            depends on y through more than arithmetic.
     """
 
     array: Any
@@ -49,6 +52,7 @@ class _Switch(NamedTuple):
     level: _Value
     periodic: bool
     jumps: bool
+    divides: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,8 +98,22 @@ def branches_on_state(f: Program) -> bool:
     return _extracted(f, lambda switch: "y" in switch.level.sources) is not None
 
 
-def _extracted(f: Program, wanted: Any) -> Switches | None:
-    if not f.may_kink:
+@lru_cache(maxsize=64)
+def denominators(f: Program) -> Switches | None:
+    """The denominators of f that are rational functions of y.
+
+    Others are left out, since they seldom give a pole: a distance keeps its sign, and 1 − exp(y)
+    often passes zero together with its numerator.
+    """
+
+    def wanted(switch: _Switch) -> bool:
+        return "y" in switch.level.sources and "irrational" not in switch.level.sources
+
+    return _extracted(f, wanted, divides=True)
+
+
+def _extracted(f: Program, wanted: Any, divides: bool = False) -> Switches | None:
+    if not (f.may_divide if divides else f.may_kink):
         return None
     chosen: list[_Switch] = []
 
@@ -104,7 +122,8 @@ def _extracted(f: Program, wanted: Any) -> Switches | None:
         state = [_Value(y, 0, frozenset("y")) for y in rest[:count]]
         params = [_Value(p, 0, frozenset([i])) for i, p in enumerate(rest[count:])]
         walk.through(f.jaxpr, [_Value(t, _STRAIGHT), *state, *params])
-        chosen.extend(switch for switch in walk.found if wanted(switch) and switch.level.array.size)
+        of_kind = (x for x in walk.found if x.divides == divides and x.level.array.size)
+        chosen.extend(filter(wanted, of_kind))
         parts = [switch.level.array.astype(t.dtype).ravel() for switch in chosen]
         return [jnp.concatenate(parts)] if parts else []
 
@@ -160,8 +179,12 @@ class _Walk:
         if moves and all(_is_real(v.aval) for v in eqn.invars):
             self.found += _switches_of(eqn, operands)
         degree = _degree(name, [x.degree for x in operands])
+        if name not in _RATIONAL and any("y" in x.sources for x in operands):
+            marks = [_Value(None, 0, frozenset(["irrational"]))]
+        else:
+            marks = []
         return [
-            _joined(array, degree * jnp.issubdtype(v.aval.dtype, jnp.inexact), operands)
+            _joined(array, degree * jnp.issubdtype(v.aval.dtype, jnp.inexact), operands + marks)
             for array, v in zip(bind(eqn, *(x.array for x in operands)), eqn.outvars)
         ]
 
@@ -197,6 +220,8 @@ def _switches_of(eqn: Any, operands: list[_Value]) -> list[_Switch]:
     name, x = eqn.primitive.name, operands[0]
     if name in _COMPARISONS or name in ("max", "min"):
         return [_Switch(_applied(jnp.subtract, *operands), False, name in _COMPARISONS)]
+    if name == "div" or (name == "integer_pow" and eqn.params["y"] < 0):
+        return [_Switch(_applied(lambda x: x, operands[-1]), False, False, divides=True)]
     if name == "clamp":
         return [
             _Switch(_applied(jnp.subtract, operands[1], y), False, False) for y in operands[::2]

@@ -20,8 +20,10 @@ from gee_jax._status import SolveWarning
 from gee_jax.problems import DETEST, Problem
 from gee_jax.problems._model_file import blaming, load_model
 
-# A true solution is `corrected` at this local tolerance.
+# A true solution is `corrected` at the first of these local tolerances that the problem allows. Far
+# from t = 0, for example, the rounding of t forbids the tightest.
 TIGHTEST = 1e-14
+_REFERENCE_TOLERANCES = TIGHTEST * 10.0 ** np.arange(7)
 # It must agree with a looser one to within this share of the goal.
 _REFERENCE_SHARE = 0.1
 
@@ -91,8 +93,16 @@ class Cases:
 
     def true_values(self, times: np.ndarray) -> np.ndarray:
         """The flattened solution of each case at its own row of times."""
-        sols = self.solve(DEFAULT_METHOD, np.full(len(times), TIGHTEST), times)
+        sols = self.solve(DEFAULT_METHOD, self._tightest[0], times)
         return sols.corrected.reshape(*times.shape, -1)
+
+    @cached_property
+    def _tightest(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each case, the tolerance of its true solution, its end, and a looser solve's end."""
+        ys, errors, _ = self.solve_at_each(DEFAULT_METHOD, _REFERENCE_TOLERANCES)
+        ends, cases = ys + errors, np.arange(len(ys))
+        first = np.argmax(np.isfinite(ends[:, 1:] - ends[:, :-1]).all(axis=2), axis=1)
+        return _REFERENCE_TOLERANCES[first], ends[cases, first], ends[cases, first + 1]
 
     @cached_property
     def _reference(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,8 +111,7 @@ class Cases:
         if problem.exact and (self.y0 == problem.y0[None]).all() and (self.factors == 1).all():
             exact = problem.exact(problem.t_span[1]).ravel()
             return np.tile(exact, (len(self.y0), 1)), np.zeros(len(self.y0))
-        ys, errors, _ = self.solve_at_each(DEFAULT_METHOD, np.array([TIGHTEST, 10 * TIGHTEST]))
-        best, other = (ys + errors).swapaxes(0, 1)
+        _, best, other = self._tightest
         return best, (abs(best - other) / (1 + abs(best))).max(axis=1)
 
     @property

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gee_jax.search._descent import Loss, Manifold, descend, distance_from, summed
-from gee_jax.search._true_errors import Sample, TrueErrors
+from gee_jax.search._true_errors import Measurement, TrueErrors
 
 # From the first move to the last, the weight on the length of a move rises between these. Long
 # moves find a good region, but outrun the linearised errors, so short ones must settle in it.
@@ -38,7 +38,7 @@ def moves(
     A move is dropped if its method fails on a problem. There are none if x itself does.
     """
 
-    def sampled(x: np.ndarray, tolerances: list[float]) -> list[Sample]:
+    def sampled(x: np.ndarray, tolerances: list[float]) -> list[Measurement]:
         basis = manifold.tangents(x)
         each = [
             problem.sample(x, basis, t, y_share, random) for problem, t in zip(errors, tolerances)
@@ -62,5 +62,5 @@ def moves(
             yield _log_cost(samples), x
 
 
-def _log_cost(samples: Sequence[Sample]) -> float:
+def _log_cost(samples: Sequence[Measurement]) -> float:
     return float(np.mean([np.log(sample.cost) for sample in samples]))

@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from gee_jax._analysis.report import check_method
 from gee_jax._methods.tableau import Tableau
 from gee_jax._text import table
@@ -75,7 +77,15 @@ class SearchResult:
             rows.append(_row("start", self.start))
         rows.append(_row(self.catalogue.method.name, self.catalogue))
         chosen = next(each for each in self.candidates if each.method is self.method)
-        return f"{table(head, rows)}\n{_comparison(chosen, self.catalogue)}"
+        lines = [table(head, rows), _comparison(chosen, self.catalogue)]
+        if self.start and np.allclose(*(_entries(x.method) for x in (chosen, self.start))):
+            lines.insert(1, "Tuning gained nothing, so the result is the start itself.")
+        return "\n".join(lines)
+
+
+def _entries(method: Tableau) -> np.ndarray:
+    """Two sums that tell a method from a tuned one, whatever their numbers of stages."""
+    return np.array([abs(method.A).sum(), abs(method.B).sum()])
 
 
 def _row(label: int | str, candidate: Candidate) -> list[object]:

@@ -57,7 +57,7 @@ def run_method(method: Tableau, problems: Sequence[Cases], goal: float) -> Recor
     """Solve each case of each problem at many tolerances, and read off the work at the goal."""
     if method.embedded is None:
         return Record(np.inf, np.inf, 0.0, np.nan)
-    return _mean([_mean(_records(method, cases, goal)) for cases in problems])
+    return _mean([_mean_of_cases(_records(method, cases, goal)) for cases in problems])
 
 
 def best_of_catalogue(problems: Sequence[Cases], goal: float) -> tuple[Tableau, Record]:
@@ -86,6 +86,15 @@ def _records(method: Tableau, cases: Cases, goal: float) -> list[Record]:
         y_calls = calls_at(goal, of_y, calls, method.order)
         records.append(Record(needed, y_calls, float(sharp), tolerances[nearest[0]]))
     return records
+
+
+def _mean_of_cases(records: Sequence[Record]) -> Record:
+    """`_mean`, in which a few cases that fail only raise the calls by their share."""
+    solved = [record for record in records if np.isfinite(record.calls + record.y_calls)]
+    if (share := len(solved) / len(records)) <= 0.5:
+        return _mean(records)
+    calls, y_calls, sharp, tolerance = _mean(solved)
+    return Record(calls / share, y_calls / share, sharp * share, tolerance)
 
 
 def _mean(records: Sequence[Record]) -> Record:

@@ -28,13 +28,13 @@ _BLUNT_WEIGHT = 0.2
 _ROUNDING = 1e-15
 
 
-class Sample(NamedTuple):
+class Measurement(NamedTuple):
     """What one solve of each case says about a method.
 
     Attributes:
         loss: Gives the linearised loss that removes a share of the errors of `corrected` and of y,
             and of a blunt estimate. At a share of 1 it is about 1.
-        cost: The attempts at which the goal is reached, counted as in `Record.cost`.
+        cost: The attempts at which the goal is reached, raised for blunt estimates and failures.
         tolerance: About the local tolerance at which `corrected` reaches it.
     """
 
@@ -75,7 +75,7 @@ class TrueErrors:
         tolerance: float,
         y_share: float,
         random: np.random.Generator,
-    ) -> Sample | None:
+    ) -> Measurement | None:
         """Solve each case near a tolerance, and differentiate along the columns of a basis.
 
         `y_share` is how much y counts, from 0 to 1; the rest of the cost is that of `corrected`.
@@ -111,7 +111,7 @@ class TrueErrors:
 
         # The tolerance moves only a quarter of the way, since one sample of the error scatters.
         nearer = np.clip(tolerance * excess ** (-order / 4), TIGHTEST, LOOSEST)
-        return Sample(loss, cost / ok.mean(), nearer)
+        return Measurement(loss, cost / ok.mean(), nearer)
 
     def _linearised(self, x: Any, basis: Any, embedded: Any, tolerances: Any) -> tuple[Checks, Any]:
         def solve(x: jax.Array) -> tuple[jax.Array, Checks]:

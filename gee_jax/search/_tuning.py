@@ -141,12 +141,13 @@ def _general_terms(landscape: Landscape, has_problems: bool, x: jax.Array) -> Te
     recipe, method = landscape.recipe, landscape.space.coefficients(x)
     # This term's square rises with the user's objective, whatever the sign of that is.
     custom = jnp.sqrt(jax.nn.softplus(landscape.custom(x)) * 2)[None]
-    return Terms.joined(
-        [
-            error_terms(recipe, method).scaled(_GENERAL_WEIGHT if has_problems else 1),
-            stability_terms(recipe, method).scaled(_STABILITY_WEIGHT),
-            Terms.bounds(_BOUND_WEIGHT * (violations(recipe, method).values + _BOUND_MARGIN)),
-            Terms.plain(custom),
-            *[slow_growth_terms(recipe, method).scaled(_STABILITY_WEIGHT)] * has_problems,
-        ]
-    )
+    terms = [
+        error_terms(recipe, method).scaled(_GENERAL_WEIGHT if has_problems else 1),
+        stability_terms(recipe, method).scaled(_STABILITY_WEIGHT),
+        Terms.bounds(_BOUND_WEIGHT * (violations(recipe, method).values + _BOUND_MARGIN)),
+        Terms.plain(custom),
+    ]
+    if has_problems:
+        # True errors reward a method for cancelling its damping, so it ends at this bound.
+        terms.append(slow_growth_terms(recipe, method).scaled(_STABILITY_WEIGHT))
+    return Terms.joined(terms)

@@ -47,3 +47,8 @@ def test_a_move_from_gee8_returns_to_its_ill_conditioned_conditions():
     moved = manifold.nearest(x + move, rank=len(x) - basis.shape[1])
     assert np.linalg.norm(moved - x - move) < 0.1 * np.linalg.norm(move)
     assert manifold.residual(moved) < 1e-10
+
+
+def test_a_span_far_from_zero_has_a_true_solution():
+    problem = Problem("years", lambda t, y, _: jnp.sin(t) - y, (1950, 2020), np.ones(1), None)
+    assert as_given(problem, 1e-6).ends == pytest.approx((np.sin(2020) - np.cos(2020)) / 2, 1e-8)

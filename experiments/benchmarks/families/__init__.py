@@ -17,6 +17,7 @@ from .jumps import (
 from .ordinary import (
     coupled_oscillators,
     damped_spring,
+    depletion,
     dying_stiff_spiral,
     filling_chain,
     reset_clock,
@@ -77,7 +78,7 @@ TUNED = [
     *(fast_spiral_seed, late_stiffness, algebraic_circle, stiff_gradient),
     *(neuron, neuron_gradient, bouncing_ball, bouncing_ball_gradient),
     *(oral_doses, oral_doses_gradient, infusions, infusions_gradient),
-    *(rounded_kink, steep_switch, activator_and_inhibitor),
+    *(rounded_kink, steep_switch, activator_and_inhibitor, depletion),
 ]
 
 # No rule or constant of the solver was changed for the sake of these.

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from scipy.fft import fft, ifft
-from scipy.special import gammainc
+from scipy.special import gammainc, wrightomega
 
 import gee_jax as gee
 
@@ -83,6 +83,15 @@ def washout(random: Random, n: int) -> Family:
     exact = lambda t: stacked(dose * np.exp(-k * t), -(dose**1.5) * np.expm1(-1.5 * k * t) / 1.5)
     f = lambda t, y, p: p[0] * jnp.array([-y[0], y[0] ** 1.5])
     return Family(f, np.hstack([dose, 0 * dose]), (k,), exact, 100 * dose**1.5)
+
+
+def depletion(random: Random, n: int) -> Family:
+    """A saturated enzyme that uses up its substrate. f has a pole just below zero."""
+    speed, digits = columns(random, n, (0.5, 6), (1, 6))
+    k = tenth_power(-digits)
+    exact = lambda t: stacked(k * wrightomega((1 - speed * t) / k - np.log(k)))
+    f = lambda t, y, p: -p[0] * y / (p[1] + y)
+    return Family(f, np.ones((n, 1)), (speed, k), exact, method="auto")
 
 
 def dying_stiff_spiral(random: Random, n: int) -> Family:

@@ -32,8 +32,8 @@ class HiddenErrors(NamedTuple):
         seeds: For each entry of y that rose from near `atol`, the size that it rose from; otherwise
             infinity. It is 0 if no digit of that size was right.
         longest_step: The length of the longest step.
-        companion_error: The largest local error of y + ε in a step, in this pass's tolerances. It
-            is None for a method that has no estimate of that error apart from y's.
+        half_step_error: The largest local error of y + ε in an implicit method's half steps, in
+            this pass's tolerances. It is None for an explicit method.
     """
 
     at_outputs: OutputErrors
@@ -41,7 +41,7 @@ class HiddenErrors(NamedTuple):
     lost: Array
     seeds: Arrays
     longest_step: Array
-    companion_error: Array | None
+    half_step_error: Array | None
 
 
 class Diagnosis(NamedTuple):

@@ -4,12 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
-from gee_jax._arrays import Array, Arrays, Case, counted, scaled, select
+from gee_jax._arrays import Array, Arrays, Case, counted
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Point
+from gee_jax._solver.monitors.chord import Chord
 from gee_jax._solver.monitors.diagnosis import Diagnosis
 from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
@@ -59,42 +59,25 @@ def _crosses_jump(
     system: SteppedSystem, problem: Problem[Any], switches: Switches, step: Step, wanted: Array
 ) -> Array:
     """If f is on different branches at the step's ends, bisect, and compare f on the two sides."""
+    chord = Chord(system, problem, step.interval, step.before.ys, step.trial.state.ys)
 
-    def on_chord(fraction: Array, side: int = 0) -> tuple[Array, Arrays]:
-        part = step.interval._replace(size=fraction * step.interval.size)
-        # On the switch itself, rounding could put f on either branch.
-        offset = side * 2 * TYPICAL_ROUNDINGS * system.epsilon
-        return system.stage_time(problem, part, 1), [
-            lax.select(fraction == 1, b, a + scaled(fraction, b - a))
-            + offset * abs(a) * jnp.sign(b - a)
-            for a, b in zip(step.before.ys, step.trial.state.ys)
+    def slope_beside(fraction: Array, side: int) -> Arrays:
+        """f a little to one side, since on the switch rounding could put it on either branch."""
+        clearance = 2 * TYPICAL_ROUNDINGS
+        t, ys = chord.at(fraction + side * (system.epsilon**0.5 / clearance))
+        offset = side * clearance * system.epsilon
+        moved = [
+            y + offset * abs(a) * jnp.sign(b - a) for y, a, b in zip(ys, chord.start, chord.end)
         ]
-
-    def branches(fraction: Array) -> Array:
-        (levels,) = system.call(switches.levels, *on_chord(fraction), problem.params)
-        return switches.branches(levels)
-
-    def halve(_: int, bracket: Arrays) -> Arrays:
-        low, high = bracket
-        middle = (low + high) / 2
-        return select((branches(middle) == at_start).all(), [middle, high], [low, middle])
+        return system.slope(problem, t, moved)
 
     def jumps_there() -> Array:
-        bracket = lax.fori_loop(0, jnp.finfo(system.dtype).nmant, halve, [zero, zero + 1])
-        found, margin = jnp.array(False), system.epsilon**0.5 / (2 * TYPICAL_ROUNDINGS)
-        near, far = (
-            [
-                system.slope(problem, *on_chord(end + side * margin, side))
-                for end, side in zip(bracket, (-distance, distance))
-            ]
-            for distance in (1, _FURTHER)
-        )
+        (low, high), found = chord.bracket(switches), jnp.array(False)
+        near, far = ([slope_beside(low, -n), slope_beside(high, n)] for n in (1, _FURTHER))
         for before, after, earlier, later in zip(*near, *far):
             noise = AMPLIFIED_ROUNDINGS * system.epsilon * abs(before)
             found |= (abs(after - before) > abs(later - earlier) / 2 + noise).any()
         return found
 
-    zero = jnp.zeros((), system.dtype)
-    at_start = branches(zero)
-    differs = wanted & (branches(zero + 1) != at_start).any()
+    differs = wanted & chord.changes_branch(switches)
     return differs & system.if_any(differs, jumps_there, differs)

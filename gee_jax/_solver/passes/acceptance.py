@@ -53,8 +53,7 @@ class Evidence(NamedTuple):
         noise: The rounding that has gathered in the outputs, if y does not amplify it.
         rough: Whether any pass has met what may be a jump or a kink in f.
         step_tolerance: How much looser the steps near an output are held than the output itself.
-        local_error: For an implicit method, the largest local error of y + ε in any step, as a
-            share of the local tolerance.
+        half_step_error: The largest local error in an implicit half step, over the local tolerance.
         graze: The largest ratio of an event function's error to its clearance from zero.
         self_feeding: Whether some growth has fed itself.
         lost: The largest ε of a component that lost its digits below the tolerance.
@@ -73,7 +72,7 @@ class Evidence(NamedTuple):
     noise: Array
     rough: Array
     step_tolerance: Array
-    local_error: Array
+    half_step_error: Array
     graze: Array
     self_feeding: Array
     lost: Array
@@ -106,9 +105,9 @@ def budget(evidence: Evidence, method: MethodInfo, may_hide: bool) -> Budget:
     earlier, now = evidence.last_error / evidence.last_scale, evidence.error / evidence.scale
     amplification = jnp.minimum(earlier, _MOST_DISAGREEMENT * now) / jnp.sqrt(evidence.steps)
     unseen = _UNSEEN_KINK if may_hide else _NO_KINK
-    # An implicit step can always hide a ripple, by damping it.
-    sign = evidence.local_error if method.implicit else jnp.asarray(evidence.rough, now.dtype)
-    reserve = jnp.maximum(_SEEN_KINK * sign, unseen) * evidence.step_tolerance
+    # The half steps of an implicit method show the size of a kink, or of a ripple that they damp.
+    seen = evidence.half_step_error if method.implicit else jnp.asarray(evidence.rough, now.dtype)
+    reserve = jnp.maximum(_SEEN_KINK * seen, unseen) * evidence.step_tolerance
     return Budget(
         estimate=ERROR_MARGIN * evidence.error,
         companion=_companion_error(evidence, method),

@@ -152,7 +152,7 @@ def _evidence(
         step_tolerance=hidden.at_outputs.step_tolerance
         if dense or solver.model.f.may_kink
         else one,
-        local_error=one if hidden.companion_error is None else hidden.companion_error,
+        half_step_error=one if hidden.half_step_error is None else hidden.half_step_error,
         graze=hidden.graze,
         self_feeding=jnp.asarray(diagnosis.self_feeding),
         lost=hidden.lost,

@@ -52,6 +52,7 @@ class MethodInfo(NamedTuple):
         structure: The zeros of an implicit method's matrix; None for an explicit method.
         amplification: If the method amplifies errors in an undamped oscillation, pairs of two
             shares of such an error: how much it changes in a step, and how much it then grows.
+        companion_share: The multiple of ε by which the second solution that f is given leads y.
     """
 
     name: str
@@ -64,6 +65,7 @@ class MethodInfo(NamedTuple):
     coefficient_count: int
     structure: Structure | None = None
     amplification: tuple[tuple[float, float], ...] = ()
+    companion_share: float = 1.0
 
     @property
     def implicit(self) -> bool:

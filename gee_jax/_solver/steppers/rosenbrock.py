@@ -239,6 +239,7 @@ class RosenbrockPair:
             stability_interval=math.inf,
             coefficient_count=self.interpolate.error_coefficients + len(method.H),
             structure=self.structure,
+            companion_share=self._error_share,
         )
 
 

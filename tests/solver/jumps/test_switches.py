@@ -128,3 +128,16 @@ def test_more_switches_than_steps_are_left_to_the_step_control():
 
     assert solver(0.0).ys[0] == pytest.approx(1 / 3, abs=1e-6)
     assert not gee.grad_with_error(solver, lambda ys: ys[-1])(0.0).ok
+
+
+@pytest.mark.parametrize("pulse", [lambda t: t % 12 < 0.1, lambda t: jnp.sin(jnp.pi * t / 12) > 0])
+def test_a_switch_at_the_end_of_the_span_costs_nothing(pulse):
+    def run(t1):
+        def f(t, y, _):
+            return jnp.where(pulse(t), 50.0, 0.0) - y
+
+        return gee.solve(f, (0, t1), 0.0, steps=gee.GlobalTol(1e-8, 1e-11))
+
+    at_switch, before = run(48.0), run(47.9)
+    np.testing.assert_allclose(at_switch.ys, before.ys * np.exp(-0.1), rtol=1e-7, atol=2e-11)
+    assert int(at_switch.stats.evals) < 1.1 * int(before.stats.evals)

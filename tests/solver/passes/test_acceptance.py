@@ -22,7 +22,7 @@ SMOOTH = {
     **{"error": 0.3, "last_error": 30.0, "scale": 0.1, "last_scale": 10.0},
     **{"discrepancy": 1.0, "last_discrepancy": np.nan, "steps": 43.0, "last_steps": 20.0},
     **{"rounding": 1e-10, "noise": 1e-9, "rough": False, "step_tolerance": 1.0, "graze": 0.0},
-    "local_error": 1.0,
+    "half_step_error": 1.0,
     **{"self_feeding": False, "lost": 0.0, "seed_is_unknown": False},
 }
 

@@ -37,7 +37,7 @@ class _State(NamedTuple):
     graze: Array
     lost: Array
     longest_step: Array
-    companion_error: Array | None
+    half_step_error: Array | None
 
     def with_output(self, *errors: Array) -> "_State":
         """The state after one more output, given the fields of its `OutputErrors`."""
@@ -85,9 +85,9 @@ class HiddenErrorMonitor(OutputMonitor):
             longest_step=at_least(state.longest_step, step.interval.size),
         )
         if halves := step.trial.half_steps:
-            assert step.local_error.norm and state.companion_error is not None
+            assert step.local_error.norm and state.half_step_error is not None
             largest = at_least(*map(step.local_error.norm, halves.local_errors))
-            state = state._replace(companion_error=at_least(largest, state.companion_error))
+            state = state._replace(half_step_error=at_least(largest, state.half_step_error))
         if self.dense:
             state = _after_output_of_y(system, problem, state, *_extremes(system, piece))
         if self.saves_steps:
@@ -137,7 +137,7 @@ class HiddenErrorMonitor(OutputMonitor):
             lost=state.lost,
             seeds=[history.seed for history in state.histories],
             longest_step=state.longest_step,
-            companion_error=state.companion_error,
+            half_step_error=state.half_step_error,
         )
         return diagnosis._replace(hidden_errors=found)
 
