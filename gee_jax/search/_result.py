@@ -78,7 +78,7 @@ class SearchResult:
         rows.append(_row(self.catalogue.method.name, self.catalogue))
         chosen = next(each for each in self.candidates if each.method is self.method)
         lines = [table(head, rows), _comparison(chosen, self.catalogue)]
-        if self.start and np.allclose(*(_entries(x.method) for x in (chosen, self.start))):
+        if self.start and np.allclose(_entries(chosen.method), _entries(self.start.method)):
             lines.insert(1, "Tuning gained nothing, so the result is the start itself.")
         return "\n".join(lines)
 
