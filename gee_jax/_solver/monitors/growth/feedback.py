@@ -78,8 +78,7 @@ class Linearisation:
     def _push_sizes(self) -> Arrays:
         """An even push gives a front nothing to carry forward. But rounding must not swallow it."""
         clear = [self.system.epsilon**0.5 * lax.abs(y) for y in self.y]
-        atols = allowed_errors(self.system, self.problem.control, list(map(jnp.zeros_like, clear)))
-        return list(map(at_least, atols, clear))
+        return list(map(at_least, allowed_errors(self.system, self.problem.control, clear), clear))
 
     def _response(self, push: Arrays) -> Arrays:
         if self.system.method.implicit:
@@ -107,5 +106,6 @@ def _is_decaying_pair(dtype: DTypeLike, pushed: Arrays, rates: Arrays, squares: 
 
     mean, mean_square = total(rates) / 2, total(squares) / 2
     offsets = [rate - mean.astype(rate.dtype) for rate in rates]
-    trace = total(map(lax.mul, offsets, squares)) / total(x * x for x in offsets)
-    return (total(map(jnp.ones_like, rates)) == 2) & (trace < 0) & (trace * mean > mean_square)
+    # The trace is rise/run. Dividing would cost a GPU a kernel of its own.
+    rise, run = total(map(lax.mul, offsets, squares)), total(x * x for x in offsets)
+    return (total(map(jnp.ones_like, rates)) == 2) & (rise < 0) & (rise * mean > run * mean_square)
