@@ -18,8 +18,9 @@ from jax import lax
 
 from gee_jax._arrays import Array, Arrays
 from gee_jax._backends.compiled import jit_for
-from gee_jax._backends.xla.tile import Tile, take, unvectorised
+from gee_jax._backends.xla.tile import Tile, take, unvectorised, widened
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.derivatives.operations import Solve, size_of
 from gee_jax._solver.plan import Solver
 from gee_jax._solver.solve import Pass, advance, close_passes, first_review, open_passes
@@ -77,6 +78,10 @@ def _step_on(
 ) -> tuple[Pass, Array, Array]:
     """Step while there is credit. Also returns what is left of it, and how many lanes still run."""
     before, width = state.run.progress.attempts, len(state.run.steps)
+    if isinstance(control := problem.control, Tolerance):
+        # Were the scale shared, each step would launch kernels just to multiply the tolerances.
+        scale = lax.optimization_barrier(widened(control.scale, width))
+        problem = problem._replace(control=control._replace(scale=scale))
 
     def accounts(state: Pass) -> tuple[Array, Array]:
         """The first's sum may be spent, and the second's largest has been."""

@@ -22,7 +22,9 @@ def test_a_saturated_reaction_stops_when_it_runs_out(name, control):
     (f, y0, rest), ks = SATURATED[name], np.geomspace(1e-9, 1e-2, 50)
     options = {"in_axes": {"args": 0}, "method": "auto", "steps": control(1e-3, 1e-6)}
     sols = gee.solve_batch(f, (0, 2), y0, ks, **options)
-    assert sols.ok.all() and abs(sols.ys - rest).max() < (1e-3 if control is gee.GlobalTol else 1e-2)
+    assert sols.ok.all() and abs(sols.ys - rest).max() < (
+        1e-3 if control is gee.GlobalTol else 1e-2
+    )
 
 
 @pytest.mark.filterwarnings("ignore::gee_jax.SolveWarning")
