@@ -19,7 +19,7 @@ SIZE = 100_003
 # Bytes. With an interpolant or a derivative, a step in float64 needs more than 255 registers. So
 # does the growth guard's test for feedback, which few steps run.
 SPILLS_IN_FLOAT64 = {"100 saved times": 192, "dense output": 576, "an event": 896}
-SPILLS_IN_FLOAT64 |= {"gradient": 960, "gradient, 100 saved times": 1536, "jacfwd": 1408}
+SPILLS_IN_FLOAT64 |= {"gradient": 1280, "gradient, 100 saved times": 1536, "jacfwd": 1408}
 SPILLS_IN_FLOAT64 |= {"gradient, stiff": 3200, "a reset": 1408, "a switch": 64}
 SPILLS_IN_FLOAT64 |= {"GlobalTol": 384, "auto": 64}
 SPILLS_IN_FLOAT32 = {"gradient, stiff": 640, "a reset": 32}

@@ -102,7 +102,9 @@ def lane_steps(rates, steps):
     sols = gee.solve_batch(f, (0, 1), np.float32(1), rates.astype(np.float32), **options)
     np.testing.assert_allclose(sols.ys[:, 0], 1 + np.sin(rates), atol=0.2)
     evals = np.asarray(sols.stats.evals)
-    return sum(lanes) / evals.sum(), evals.max() / evals.min(), len(set(lanes) - {1})
+    # On an accelerator, every attempt also makes the growth guard's three calls of f.
+    useful = evals + 3 * np.asarray(sols.stats.steps + sols.stats.rejected)
+    return sum(lanes) / useful.sum(), evals.max() / evals.min(), len(set(lanes) - {1})
 
 
 @pytest.mark.parametrize("slow_share", [None, 0.003, 0.3])

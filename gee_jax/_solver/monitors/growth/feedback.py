@@ -78,7 +78,8 @@ class Linearisation:
     def _push_sizes(self) -> Arrays:
         """An even push gives a front nothing to carry forward. But rounding must not swallow it."""
         clear = [self.system.epsilon**0.5 * lax.abs(y) for y in self.y]
-        return list(map(at_least, allowed_errors(self.system, self.problem.control, clear), clear))
+        atols = allowed_errors(self.system, self.problem.control, list(map(jnp.zeros_like, clear)))
+        return list(map(at_least, atols, clear))
 
     def _response(self, push: Arrays) -> Arrays:
         if self.system.method.implicit:
