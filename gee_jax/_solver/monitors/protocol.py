@@ -24,7 +24,7 @@ NEAR_SHORTEST = 8
 
 def as_mild_limit(problem: Problem[Tolerance], interval: Interval, limit: Array) -> Array:
     """Cap a monitor's limit, so that it is never a bad miss and never runs into `dt_min`."""
-    has_room = interval.size * (1 / NEAR_SHORTEST) > problem.control.dt_min
+    has_room = interval.size > NEAR_SHORTEST * problem.control.dt_min
     return jnp.where(has_room, jnp.minimum(limit, BAD_MISS), 0)
 
 

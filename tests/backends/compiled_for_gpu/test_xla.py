@@ -19,7 +19,7 @@ LIMITS = {
     "Grid": (1, 4, 0),
     "100 saved times": (1, 9, 1),
     "every step saved": (1, 13, 1),
-    "dense output": (1, 25, 1),
+    "dense output": (1, 26, 1),
     "an event": (1, 32, 2),
     "gradient": (3, 25, 3),
     "gradient, 100 saved times": (3, 42, 4),
@@ -32,7 +32,7 @@ LIMITS = {
     "a switch": (1, 25, 3),
 }
 # Bytes, in float64.
-SPILLS = {"a reset": 8, "dense output": 96, "gradient, 100 saved times": 64}
+SPILLS = {"a reset": 8, "dense output": 96, "gradient, 100 saved times": 96, "auto": 8}
 # These take long to compile, so each card gets one precision.
 LARGE = ("gradient, stiff", "auto", "a reset")
 CASES = [

@@ -107,6 +107,5 @@ def _is_decaying_pair(dtype: DTypeLike, pushed: Arrays, rates: Arrays, squares: 
 
     mean, mean_square = total(rates) / 2, total(squares) / 2
     offsets = [rate - mean.astype(rate.dtype) for rate in rates]
-    # The trace is rise/run. Dividing would cost a GPU a kernel of its own.
-    rise, run = total(map(lax.mul, offsets, squares)), total(x * x for x in offsets)
-    return (total(map(jnp.ones_like, rates)) == 2) & (rise < 0) & (rise * mean > run * mean_square)
+    trace = total(map(lax.mul, offsets, squares)) / total(x * x for x in offsets)
+    return (total(map(jnp.ones_like, rates)) == 2) & (trace < 0) & (trace * mean > mean_square)
