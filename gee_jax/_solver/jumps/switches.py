@@ -258,17 +258,13 @@ def _find_switch(
     none = ~affordable | (time >= problem.span) | beyond_end
     # A switch at t1 is never passed, but the last stage must still be kept from its far side.
     end = problem.true_time(problem.span)
-    clearance = 2 * _margin(problem, end)
-    is_at_end = abs(at_anchor + distance - problem.span) <= clearance
-    is_at_end &= affordable & jnp.isfinite(problem.span)
-    before_end = jnp.where(exact, search.anchor, end - problem.direction * clearance)
-    last_anchor = jnp.where(is_at_end, before_end, problem.direction * jnp.inf)
+    before_end = jnp.where(jnp.isinf(end), end, end - problem.direction * _margin(problem, end))
     return Switch(
         time=jnp.where(none, jnp.inf, time),
         remainder=jnp.where(exact & ~none, distance - (time - at_anchor), 0),
         last_remainder=jnp.zeros_like(time),
         entry=search.entry,
-        anchor=jnp.where(none, last_anchor, search.anchor),
+        anchor=jnp.where(none & ~(exact & affordable), before_end, search.anchor),
         which=jnp.where(exact & ~none, jnp.argmin(search.levels.ahead).astype(jnp.int32), -1),
         passed=passed,
         abandoned=~affordable,
