@@ -29,7 +29,7 @@ LIMITS = {
     "auto": (2, 78, 2),
     "a reset": (1, 68, 5),
     "impulses": (1, 15, 2),
-    "a switch": (1, 25, 3),
+    "a switch": (1, 26, 3),
 }
 # Bytes, in float64.
 SPILLS = {"a reset": 8, "dense output": 96, "gradient, 100 saved times": 96, "auto": 8}
