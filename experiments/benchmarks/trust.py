@@ -17,7 +17,7 @@ import gee_jax as gee
 # None of these seeds was used in tuning. The odd one saves only the end.
 SEEDS = (3000, 3001)
 KINK_RATE = 1 / 20_000
-# Costs take fifteen solves of each problem, so they are measured on this many.
+# Costs take sixteen solves of each problem, so they are measured on this many.
 COSTED = 500
 
 

@@ -72,6 +72,11 @@ def best_of_catalogue(problems: Sequence[Cases], goal: float) -> tuple[Tableau, 
     return best
 
 
+def geometric_mean(values: np.ndarray) -> float:
+    """The mean for figures that are compared by their ratios."""
+    return float(np.exp(np.log(values).mean()))
+
+
 def _records(method: Tableau, cases: Cases, goal: float) -> list[Record]:
     """A record for each case. An error is the largest of |exact − y|/(1 + |exact|) at t1."""
     tolerances, records = np.clip(goal * _MULTIPLES, TIGHTEST, LOOSEST), []
@@ -100,5 +105,5 @@ def _mean_of_cases(records: Sequence[Record]) -> Record:
 def _mean(records: Sequence[Record]) -> Record:
     """The plain mean of the shares, and the geometric mean of the other figures."""
     calls, y_calls, sharp, tolerances = np.transpose(records)
-    means = (float(np.exp(np.log(x).mean())) for x in (calls, y_calls, tolerances))
+    means = map(geometric_mean, (calls, y_calls, tolerances))
     return Record(next(means), next(means), float(sharp.mean()), next(means))

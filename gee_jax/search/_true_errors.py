@@ -14,7 +14,7 @@ from gee_jax.search._descent import Loss, linear_loss
 from gee_jax.search._space import Space
 from gee_jax.search._start import Start
 from gee_jax.search._traced_solve import CHECKS, Checks, TracedMethod, TracedSolve
-from gee_jax.search._trials import LOOSEST, SHARP, run_method
+from gee_jax.search._trials import LOOSEST, SHARP, geometric_mean, run_method
 
 # The tolerances are drawn from within this factor of the one that reaches the goal.
 _TOLERANCE_SPREAD = 6.0
@@ -94,9 +94,9 @@ class TrueErrors:
             return None
         of_y, of_corrected = (_Errors(e.values[ok], e.slopes[ok]) for e in (of_y, of_corrected))
         y_end, end = (abs(e.values[:, -1]).max(axis=1) + _ROUNDING for e in (of_y, of_corrected))
-        excess = _geometric_mean(end / self._recipe.goal) ** (1 / (order + 1))
-        y_excess = _geometric_mean(y_end / self._recipe.goal) ** (1 / order)
-        cost = _geometric_mean(checks.attempts[ok, -1]) * excess * (y_excess / excess) ** y_share
+        excess = geometric_mean(end / self._recipe.goal) ** (1 / (order + 1))
+        y_excess = geometric_mean(y_end / self._recipe.goal) ** (1 / order)
+        cost = geometric_mean(checks.attempts[ok, -1]) * excess * (y_excess / excess) ** y_share
         cost *= 2 - float(np.mean(end <= SHARP * y_end))
         rows = [
             _relative(of_corrected),
@@ -141,10 +141,6 @@ class TrueErrors:
 
 def _is_finite(errors: _Errors) -> np.ndarray:
     return np.isfinite(errors.values.sum(axis=(1, 2)) + errors.slopes.sum(axis=(1, 2, 3)))
-
-
-def _geometric_mean(values: np.ndarray) -> float:
-    return float(np.exp(np.log(values).mean()))
 
 
 def _relative(errors: _Errors) -> np.ndarray:
