@@ -89,17 +89,19 @@ class Growth(Monitor):
     def examine(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
     ) -> _State:
-        suspects = find_suspects(system, problem, step)
-        needed = step.start.running & may_be_unresolved(system, problem, step, suspects)
-
-        def tested() -> _State:
-            return _after_test(system, problem, state, step, suspects)
-
         idle = state._replace(limit=jnp.zeros_like(state.fed_until))
-        new = system.if_it_pays(needed, tested, idle)
-        return select(needed, new, idle)._replace(
-            weights=state.weights, seed_is_unknown=state.seed_is_unknown
+        small = are_small(
+            system, problem, step.trial.change.ys, step.before.ys, step.trial.state.ys
         )
+
+        def examined() -> _State:
+            return _after_examining(system, problem, idle, step, small)
+
+        if problem.control.pass_atol is not None:
+            return examined()
+        # Under `LocalTol` only small entries count, and most steps have none.
+        new = system.if_it_pays(step.start.running & any_entry(small), examined, idle)
+        return new._replace(weights=state.weights)
 
     def limit(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
@@ -123,12 +125,7 @@ class Growth(Monitor):
             jnp.where(k == 0, _DRIVEN_WEIGHT, jnp.ones_like(old))
             for k, old in zip(step.trial.slope, state.weights)
         ]
-        unknown = outcome.verdict.accept & _grows_without_digits(system, problem, step)
-        return state._replace(
-            weights=select(starts, weights, state.weights),
-            limit=None,
-            seed_is_unknown=state.seed_is_unknown | unknown,
-        ), []
+        return state._replace(weights=select(starts, weights, state.weights), limit=None), []
 
     def diagnose(
         self,
@@ -144,6 +141,21 @@ class Growth(Monitor):
         diagnosis = diagnosis._replace(self_feeding=state.fed_until > 0)
         diagnosis = diagnosis.with_evals(evals + state.evals)
         return diagnosis.with_status((blew_up & state.seed_is_unknown, Code.SMALL_SEED))
+
+
+def _after_examining(
+    system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step, small: Arrays
+) -> _State:
+    """The state after a look at the suspects. It changes only if some entry counts as one."""
+    suspects = find_suspects(problem, step, small)
+    needed = step.start.running & may_be_unresolved(system, problem, step, suspects)
+
+    def tested() -> _State:
+        return _after_test(system, problem, state, step, suspects)
+
+    unknown = state.seed_is_unknown | _grows_without_digits(system, problem, step, small)
+    new = select(needed, system.if_it_pays(needed, tested, state), state)
+    return new._replace(weights=state.weights, seed_is_unknown=unknown)
 
 
 def _feedback(
@@ -193,12 +205,18 @@ def _after_test(
     return state._replace(limit=limit, fed_until=fed_until, evals=evals)
 
 
-def _grows_without_digits(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> Array:
+def _grows_without_digits(
+    system: SteppedSystem, problem: Problem[Tolerance], step: Step, small: Arrays
+) -> Array:
     """Whether a component that is under `atol` and has no correct digit moves away from zero."""
     found, atols = jnp.array(False), atols_of(system, problem.control)
-    for y, error, atol, slope in zip(*step.before, atols, step.trial.slope):
+    for y, error, atol, slope, is_small in zip(*step.before, atols, step.trial.slope, small):
         size = lax.abs(y + error)
-        lost = (size < scaled(problem.control.scale, atol)) & (lax.abs(error) > NO_DIGITS * size)
+        lost = (
+            is_small
+            & (size < scaled(problem.control.scale, atol))
+            & (lax.abs(error) > NO_DIGITS * size)
+        )
         found |= (lost & (along(y + error, scaled(problem.direction, slope)) > 0)).any()
     return found
 

@@ -43,10 +43,9 @@ class Suspects(NamedTuple):
     late: Arrays
 
 
-def find_suspects(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> Suspects:
-    """The suspects of one step."""
+def find_suspects(problem: Problem[Tolerance], step: Step, small: Arrays) -> Suspects:
+    """The suspects of one step, given which of its changes `are_small`."""
     trial, found = step.trial, Suspects([], [])
-    small = are_small(system, problem, trial.change.ys, step.before.ys, trial.state.ys)
     for i, (y, move) in enumerate(zip(step.before.ys, euler_moves(problem, step))):
         early = (along(trial.slope[i], trial.slope_change[i]) > 0) | (along(y, move) > lax.abs(y))
         late = ~early & (lax.abs(trial.change.ys[i]) > _SURGE * lax.abs(move)) & (move != 0)
