@@ -127,6 +127,16 @@ def with_derivative_of(value: Array, source: Array) -> Array:
     return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
 
 
+def detached_unless(condition: Array, tree: Tree) -> Tree:
+    """The tree, through which no derivative passes unless the condition holds, not even a NaN."""
+
+    def guarded(x: Array) -> Array:
+        inexact = jnp.issubdtype(x.dtype, jnp.inexact)
+        return lax.select(condition, x, lax.stop_gradient(x)) if inexact else x
+
+    return jax.tree.map(guarded, tree)
+
+
 def shapes_of(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`jax.eval_shape`, with the type of the function's result."""
     return jax.eval_shape(function, *arguments)

@@ -77,10 +77,13 @@ MESSAGES = {
     "solve ended{at}. Lower atol below its smallest value, or solve for its logarithm.",
     Code.SINGULAR: "the steps go back and forth over one spot{at}: f is singular there, or the "
     "solution slides along a switch in f. End the span earlier or with an event, or smooth f.",
-    Code.GRAZE: "an event function comes too near zero to tell whether it crosses, or a reset too "
-    "near a saved time to tell which comes first. Move its level, or that time, a little.",
-    Code.INCONSISTENT: "y0 is inconsistent with the algebraic equations that the singular mass "
-    "matrix leaves, or those do not fix y (an index above 1). Give a y0 that meets them.",
+    Code.GRAZE: "an event function comes too near zero to tell whether it crosses, or y too near a "
+    "threshold in a reset or an impulse, or a reset too near a saved time or another jump to tell "
+    "which comes first. Move that level or that time a little.",
+    Code.INCONSISTENT: "y is inconsistent with the algebraic equations that the singular mass "
+    "matrix leaves{at}. At t0, give settle=True or a y0 that meets them, and check that they fix y "
+    "(not an index above 1). After a jump, y's branch of their solutions has ended: let a reset or "
+    "an impulse set the algebraic variables near another.",
     Code.PILE_UP: "crossings pile up without end{at}, as when a bouncing ball comes to rest. End "
     "the solve before that, or let the reset change to a state at rest.",
     Code.MAX_CROSSINGS: "the record of crossings is full{at}. Raise max_crossings, unless they "

@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._api.options import as_sequence_array, check_real, pytree
-from gee_jax._api.state import conform_slope
 from gee_jax._methods.numbers import whole_number
+from gee_jax._solver.core.model import Motion
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +21,8 @@ class Event:
         direction: 1 for rising values only, -1 for falling ones, 0 for both.
         terminal: True to end the solve, False to go on, or n to end it at the n-th crossing. By
             default it ends the solve unless there is a `reset`.
-        reset: `reset(t, y, args)` returns the state with which the solve goes on.
+        reset: `reset(t, y, args)` returns the state with which the solve goes on. If it has a
+            parameter `fired`, that holds booleans like the function's value: the entries that crossed.
 
     Example:
         >>> import gee_jax as gee, jax.numpy as jnp
@@ -57,8 +57,11 @@ class Event:
 class SteadyState:
     """An event that ends the solve once y has come to rest, which may be at t0.
 
+    The derivative of the final state is that of the equilibrium.
+
     Args:
-        rtol, atol: At rest, no component of f exceeds atol + rtol·|y|. Both are per unit of time.
+        rtol, atol: At rest, no component of y' exceeds atol + rtol·|y|. Both are per unit of time.
+        after: Rest counts only from this time on, as after a last dose.
 
     Example:
         >>> import gee_jax as gee
@@ -70,25 +73,31 @@ class SteadyState:
 
     rtol: float = 1e-6
     atol: float = 1e-6
+    after: Any = None
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol"):
             check_real(
                 name, getattr(self, name), "a finite number of 0 or more", lambda x: 0 <= x < np.inf
             )
+        if self.after is not None:
+            check_real("after", self.after, "a finite time", np.isfinite)
+            if np.ndim(self.after):
+                raise ValueError(f"after has shape {np.shape(self.after)}. Give one time.")
 
-    def as_event(self, f: Any) -> Event:
-        """The `Event` that occurs when a solution of this f comes to rest."""
 
-        def excess_motion(t: Any, y: Any, args: Any) -> Any:
-            pairs = zip(jax.tree.leaves(conform_slope(f(t, y, args), y)), jax.tree.leaves(y))
-            shares = [
-                abs(k) / (self.atol + self.rtol * abs(x) + jnp.finfo(x.dtype).tiny ** 0.25)
-                for k, x in pairs
-            ]
-            return sum((share**2).sum().astype(t.dtype) for share in shares) - 1
-
-        return Event(excess_motion, -1)
+def excess_motion(rest: SteadyState, t: Any, motion: Motion) -> Any:
+    """The event function of a steady state, which is not positive at rest."""
+    shares = [
+        abs(rate) / (rest.atol + rest.rtol * abs(y) + jnp.finfo(y.dtype).tiny ** 0.25)
+        for y, rate in zip(motion.y, motion.rates)
+    ]
+    excess = sum((share**2).sum().astype(t.dtype) for share in shares) - 1
+    if rest.after is None:
+        return excess
+    # Rest counts from just after that time, so that an impulse there comes first.
+    waited = motion.direction * (t - jnp.asarray(rest.after).astype(t.dtype))
+    return jnp.where(waited > motion.resolution, excess, 1)
 
 
 @pytree("function")

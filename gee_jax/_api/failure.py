@@ -14,6 +14,9 @@ from gee_jax._api.solution import Solution
 from gee_jax._api.times import on_host
 from gee_jax._status import Code, SolveError, SolveWarning, Status, succeeded
 
+# Within `with quietly(True)`, a failed solve neither raises nor warns, even in a jitted function.
+quietly = jax.make_user_context(default_value=False)
+
 
 def _refuse_export(context: Any, x: Any) -> list[Any]:
     if context.module_context.lowering_parameters.for_export:
@@ -47,6 +50,8 @@ def _failure_message(status: Status) -> str | None:
 
 def raise_if_failed(solution: Solution) -> Solution:
     """Raise `SolveError` now, or when the compiled program gets there."""
+    if quietly.value:
+        return solution
     status = on_host(solution.status)
     if status is not None:
         if message := _failure_message(status):
@@ -89,7 +94,7 @@ def raise_if_failed(solution: Solution) -> Solution:
 def warn_if_failed(solution: Solution) -> None:
     """Warn with the number of failed trajectories, if it is known yet."""
     status = on_host(solution.status)
-    if status is not None and (message := _failure_message(status)):
+    if status is not None and not quietly.value and (message := _failure_message(status)):
         warnings.warn(message, SolveWarning, stacklevel=3)
 
 

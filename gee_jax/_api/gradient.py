@@ -1,12 +1,15 @@
 """Gradients with error bars."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from gee_jax._api.smoothness import is_smooth
 from gee_jax._api.solution import Solution
+from gee_jax._api.times import resolution_of
 
 
 class GradientEstimate(NamedTuple):
@@ -15,8 +18,8 @@ class GradientEstimate(NamedTuple):
     Attributes:
         value, grad: The loss, and its gradient.
         value_error, grad_error: Their errors. Adding them makes both one order more accurate.
-        ok: Whether every trajectory succeeded, and no step crossed a jump in f whose term the
-            gradient would lack.
+        ok: Whether every trajectory succeeded, no step crossed a jump in f whose term the
+            gradient would lack, and the loss is differentiable where jumps fall together.
     """
 
     value: jax.Array
@@ -35,7 +38,8 @@ def grad_with_error(
     """Like `jax.value_and_grad` of `loss(solver(...).ys)`, with the global error of both.
 
     The error of the gradient is estimated as the gradient of loss(ys + errors), less that of
-    loss(ys). It costs a second backward sweep.
+    loss(ys). It costs a second backward sweep. If a jump that the parameters move falls on the same
+    instant as something else, two more gradients nearby tell whether the loss has a kink.
 
     Args:
         solver: A function of the parameters that returns a `Solution`.
@@ -53,28 +57,57 @@ def grad_with_error(
     positions = [argnums] if isinstance(argnums, int) else list(argnums)
 
     def estimate(*args: Any, **kwargs: Any) -> GradientEstimate:
-        def solved(*chosen: Any) -> Any:
+        def solved(chosen: Any) -> Any:
             given = list(args)
-            for position, value in zip(positions, chosen):
+            for position, value in zip(positions, [chosen] if isinstance(argnums, int) else chosen):
                 given[position] = value
-            solution = solver(*given, **kwargs)
-            if not isinstance(solution, Solution):
-                raise TypeError(f"solver returned {type(solution).__name__}. Return the Solution.")
-            whole = solution.stats.unlocated is None or solution.stats.unlocated == 0
-            return (solution.ys, solution.errors), jnp.all(solution.ok & whole)
+            return solver(*given, **kwargs)
 
-        (ys, errors), pull, ok = jax.vjp(solved, *(args[i] for i in positions), has_aux=True)
-        value, slope = jax.value_and_grad(loss)(ys)
-        better, better_slope = jax.value_and_grad(loss)(jax.tree.map(jnp.add, ys, errors))
-        # Pulling back the difference, and not two gradients to subtract, avoids cancellation.
-        cotangents = jax.tree.map(
-            lambda *pair: jnp.stack(pair),
-            (slope, jax.tree.map(jnp.zeros_like, slope)),
-            (jax.tree.map(jnp.subtract, better_slope, slope), better_slope),
+        point = args[argnums] if isinstance(argnums, int) else tuple(args[i] for i in positions)
+        found, check = _estimated(solved, loss, point)
+        if check is None:
+            return found
+        nearby = partial(_estimated, solved, loss)
+        smooth = is_smooth(
+            lambda x: nearby(x)[0], point, found, check.needed & found.ok, check.epsilon
         )
-        both = jax.lax.map(pull, cotangents)
-        both = both[0] if isinstance(argnums, int) else both
-        grad, grad_error = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
-        return GradientEstimate(value, better - value, grad, grad_error, ok)
+        return found._replace(ok=found.ok & smooth)
 
     return estimate
+
+
+class _Check(NamedTuple):
+    """Whether the solves met a coincidence, and the machine epsilon of their times."""
+
+    needed: jax.Array
+    epsilon: float
+
+
+def _estimated(
+    solver: Callable[[Any], Any], loss: Callable[[Any], Any], point: Any
+) -> tuple[GradientEstimate, _Check | None]:
+    """The estimate at a point, and for a model that may have coincidences what to check."""
+
+    def solved(point: Any) -> Any:
+        solution = solver(point)
+        if not isinstance(solution, Solution):
+            raise TypeError(f"solver returned {type(solution).__name__}. Return the Solution.")
+        stats = solution.stats
+        whole = stats.unlocated is None or stats.unlocated == 0
+        return (solution.ys, solution.errors), (jnp.all(solution.ok & whole), stats.coincidences)
+
+    (ys, errors), pull, (ok, coincidences) = jax.vjp(solved, point, has_aux=True)
+    value, slope = jax.value_and_grad(loss)(ys)
+    better, better_slope = jax.value_and_grad(loss)(jax.tree.map(jnp.add, ys, errors))
+    # Pulling back the difference, and not two gradients to subtract, avoids cancellation.
+    cotangents = jax.tree.map(
+        lambda *pair: jnp.stack(pair),
+        (slope, jax.tree.map(jnp.zeros_like, slope)),
+        (jax.tree.map(jnp.subtract, better_slope, slope), better_slope),
+    )
+    (both,) = jax.lax.map(pull, cotangents)
+    grad, grad_error = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
+    found = GradientEstimate(value, better - value, grad, grad_error, ok)
+    if coincidences is None:
+        return found, None
+    return found, _Check((coincidences > 0).any(), resolution_of(point, jax.tree.map(jnp.real, ys)))

@@ -33,7 +33,7 @@ def with_handover(request: Request, run: Callable[[Request], Solution]) -> Solut
         values=request.values._replace(wanted=stiff),
         axes=request.axes._replace(wanted=None if request.size is None else 0),
     )
-    merged = _merged_on_device if isinstance(first.ts, jax.Array) else _merged
+    merged = _merged_on_device if isinstance(first.ok, jax.Array) else _merged
     if known is not None or first.dense or jax.typeof(stiff).sharding.mesh.size > 1:
         return merged(stiff, first, run(second))
     # Choosing between two sets of results would take a pass over both.
@@ -42,7 +42,7 @@ def with_handover(request: Request, run: Callable[[Request], Solution]) -> Solut
 
 def _merged(stiff: Any, first: Solution, second: Solution) -> Solution:
     """Take each trajectory from the solve that finished it. Results on the host stay there."""
-    xp = jnp if isinstance(first.ts, jax.Array) else np
+    xp = jnp if isinstance(first.ok, jax.Array) else np
     if first.dense and second.dense:
         dense = _in_one_form(xp, first.dense, second.dense)
         first, second = (dataclasses.replace(s, dense=d) for s, d in zip((first, second), dense))

@@ -42,6 +42,9 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
     elif plan.saving.times:
         fractions = jnp.linspace(0, 1, plan.saving.times + 2, dtype=dtype)[1:-1]
         saves = jax.lax.stop_gradient(length) * fractions
+    exact_saves = None
+    if values.save_at is not None and plan.model.state_jumps_with_f:
+        exact_saves = jax.lax.stop_gradient(values.save_at.value.astype(dtype))
     fault = first_code(
         (values.wanted is not None and ~values.wanted, Code.STIFF),
         (~jnp.isfinite(length), Code.BAD_SPAN),
@@ -72,6 +75,7 @@ def problem_of(spec: Spec, values: Values) -> Problem[Any]:
         mass=values.mass,
         impulses=values.impulses and _schedule(spec, span, length, values.impulses),
         stops=stops,
+        true_save_times=exact_saves,
     )
 
 

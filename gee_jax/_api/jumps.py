@@ -1,18 +1,21 @@
 """Reads `event=` and `impulses=`: the functions to trace, their options, and impulse times."""
 
+import inspect
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gee_jax._api.events import Event, Impulses, SteadyState
-from gee_jax._api.model import TracedModel
+from gee_jax._api.events import Event, Impulses, SteadyState, excess_motion
+from gee_jax._api.model import TracedModel, WithExtras
 from gee_jax._api.state import as_array
 from gee_jax._api.times import Span, Times, on_host
+from gee_jax._api.tracing import check_callable
 from gee_jax._api.values import ImpulseTimes, read_times
 from gee_jax._arrays import Shape, bytes_of
 from gee_jax._methods.numbers import whole_number
-from gee_jax._solver.core.model import EventOptions, Events
+from gee_jax._solver.core.model import EventOptions, Events, Motion
 
 # By default all records of crossings take this much memory, with this many slots at least and most.
 _RECORD_BYTES, _FEWEST_SLOTS, _MOST_SLOTS = 1 << 26, 256, 1024
@@ -28,12 +31,16 @@ class JumpArguments(NamedTuple):
     impulses: Impulses | None
 
     @classmethod
-    def of(cls, f: Any, event: Any, impulses: Any) -> "JumpArguments":
+    def of(cls, event: Any, impulses: Any) -> "JumpArguments":
         """Check the two arguments, and turn each form of event into an `Event`."""
         given = [] if event is None else event if type(event) in (list, tuple) else [event]
         steady = [isinstance(each, SteadyState) for each in given]
         events = [
-            each.as_event(f) if is_steady else each if isinstance(each, Event) else Event(each)
+            Event(partial(excess_motion, each), -1)
+            if is_steady
+            else each
+            if isinstance(each, Event)
+            else Event(each)
             for each, is_steady in zip(given, steady)
         ]
         if not (impulses is None or isinstance(impulses, Impulses)):
@@ -43,11 +50,30 @@ class JumpArguments(NamedTuple):
     @property
     def functions(self) -> dict[str, Any]:
         """The functions to trace, by their names in `Model.programs`."""
-        return {
-            "event": tuple(each.function for each in self.events) or None,
-            "reset": tuple(each.reset for each in self.events if each.reset) or None,
-            "impulse": self.impulses and self.impulses.function,
-        }
+        events: Any = tuple(each.function for each in self.events) or None
+        resets: Any = tuple(each.reset for each in self.events if each.reset) or None
+        if any(self.steady):
+            check_callable(events, "event")
+            events = WithExtras(self._event_values, lambda t, y, _: Motion(y, y, t, t))
+        if any(_takes_fired(each.reset) for each in self.events):
+            resets = WithExtras(self._resets, _fired_shapes)
+        impulse = self.impulses and WithExtras(
+            self.impulses.function, lambda *_: Shape((), np.int32)
+        )
+        return {"event": events, "reset": resets, "impulse": impulse}
+
+    def _event_values(self, t: Any, y: Any, args: Any, motion: Motion) -> list[Any]:
+        return [
+            each.function(t, motion) if steady else each.function(t, y, args)
+            for each, steady in zip(self.events, self.steady)
+        ]
+
+    def _resets(self, t: Any, y: Any, args: Any, fired: list[Any]) -> list[Any]:
+        return [
+            each.reset(t, y, args, **({"fired": own} if _takes_fired(each.reset) else {}))
+            for each, own in zip(self.events, fired)
+            if each.reset
+        ]
 
     @property
     def can_end(self) -> bool:
@@ -62,7 +88,14 @@ class JumpArguments(NamedTuple):
         if not (function := model.programs.get("event")):
             return None
         options = tuple(
-            EventOptions(int(each.direction), each.last, bool(each.reset), steady, values.size)
+            EventOptions(
+                int(each.direction),
+                each.last,
+                bool(each.reset),
+                steady,
+                values.size,
+                _takes_fired(each.reset),
+            )
             for each, steady, values in zip(self.events, self.steady, function.outputs)
         )
         return Events(function, model.programs.get("reset"), options, slots)
@@ -103,3 +136,14 @@ def _are_in_order(times: Times, axis: int | None, span: Span) -> bool:
         return len(directions) == 1 and bool(
             (np.diff(rows, axis=0 if axis in (1, -1) else -1) >= 0).all()
         )
+
+
+def _takes_fired(reset: Any) -> bool:
+    try:
+        return reset is not None and "fired" in inspect.signature(reset).parameters
+    except ValueError:  # A built-in function may have no signature.
+        return False
+
+
+def _fired_shapes(t: Shape, y: Sequence[Shape], programs: dict[str, Any]) -> list[Shape]:
+    return [Shape(values.shape, bool) for values in programs["event"].outputs]

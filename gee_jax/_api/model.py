@@ -1,10 +1,10 @@
 """The user's functions, state and parameters, traced together."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
@@ -34,6 +34,19 @@ class TracedModel(NamedTuple):
     programs: dict[str, Any]
     saved: Any
     argument_count: int
+
+
+class WithExtras(NamedTuple):
+    """A function of (t, y, args, extras), whose extras the solver provides.
+
+    Attributes:
+        function: The function.
+        shapes: Gives those of the extras, from those of t and of y's leaves, and the programs that
+            have been traced before this one.
+    """
+
+    function: Callable[..., Any]
+    shapes: Callable[..., Any]
 
 
 def trace_model(
@@ -87,11 +100,11 @@ def _traced_model(
     programs, saved = {}, structure
     for name, function in ({"f": f} | others).items():
         if function is not None or name == "f":
-            given = inputs
-            if name == "impulse":
-                given = (t, (inputs[1], jax.ShapeDtypeStruct((), np.int32)), inputs[2])
-                function = _with_number(function)
-            traced: Traced = trace(function, conformers[name], given, args, name)
+            given, conform = inputs, conformers[name]
+            if isinstance(function, WithExtras):
+                given = (t, (inputs[1], function.shapes(t, shapes, programs)), inputs[2])
+                function, conform = _on_pair(function.function, conform)
+            traced: Traced = trace(function, conform, given, args, name)
             own = range(len(params), len(params) + len(traced.closed))
             programs[name] = traced.rebuilt.program((*range(len(args.dynamic)), *own))
             params, param_axes = params + traced.closed, param_axes + [None] * len(own)
@@ -101,8 +114,12 @@ def _traced_model(
     )
 
 
-def _with_number(function: Any) -> Any:
-    return lambda t, given, args: function(t, given[0], args, given[1])
+def _on_pair(function: Any, conform: Any) -> tuple[Any, Any]:
+    """A function and the check of its result, for the pair of y and the extras in place of y."""
+    return (
+        lambda t, pair, args: function(t, pair[0], args, pair[1]),
+        lambda result, pair: conform(result, pair[0]),
+    )
 
 
 def per_component(

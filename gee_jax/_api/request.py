@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from gee_jax._api.axes import Axes, batch_size
 from gee_jax._api.jumps import JumpArguments
@@ -53,6 +54,7 @@ class Spec:
         resolution: The machine epsilon of the coarsest dtype in which the user gave times.
         eager_limit: Whether a fixed-step solve that cannot finish ends before it starts.
         avoids_nan: Whether `jax_debug_nans` is on, so that padding must be infinite instead.
+        settles: Whether y0 is first moved onto the algebraic equations, however far off it is.
     """
 
     plan: Plan
@@ -62,6 +64,7 @@ class Spec:
     eager_limit: bool
     backend: Backend
     avoids_nan: bool
+    settles: bool
 
 
 class Request(NamedTuple):
@@ -96,6 +99,7 @@ class Call(NamedTuple):
     mass: Any = None
     impulses: Any = None
     max_crossings: Any = None
+    settle: Any = False
 
 
 def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, call: Call) -> Request:
@@ -103,7 +107,9 @@ def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, cal
     batched, axes = axes is not None, axes or Axes()
     span, span_axes = read_span(t_span, axes.t_span)
     call = call._replace(steps=LocalTol() if call.steps is None else call.steps)
-    jumps = JumpArguments.of(f, call.event, call.impulses)
+    if not isinstance(call.settle, bool | np.bool_):
+        raise TypeError(f"settle is {call.settle!r:.60}. Give True or False.")
+    jumps = JumpArguments.of(call.event, call.impulses)
     model = trace_model(f, jumps.functions | {"save_fn": call.save_fn}, y0, args, axes, batched)
     values, all_axes = _read_values(call, axes, model, span, span_axes)
     impulses, impulse_axes = jumps.impulse_times(axes.impulses, span)
@@ -127,6 +133,7 @@ def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, cal
             eager_limit,
             backend,
             jax.debug_nans.value,
+            bool(call.settle) and plan.model.has_mass,
         )
 
     def fallback() -> Spec:
@@ -187,7 +194,8 @@ def _plan(
         events=jumps.traced_events(traced, call.max_crossings, size),
         impulse=programs.get("impulse"),
         lands_on_switches=adaptive and bool(switches_in_time(programs["f"])),
-        restarts_at_stops=stops and values.mass is not None,
+        has_stops=stops,
+        has_mass=values.mass is not None,
     )
     auto = isinstance(call.method, str) and call.method == AUTO
     chosen = DEFAULT_METHOD if values.mass is None else STIFF_METHOD

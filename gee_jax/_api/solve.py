@@ -35,6 +35,7 @@ def solve(
     mass: Any = None,
     impulses: Impulses | None = None,
     max_crossings: int | None = None,
+    settle: bool = False,
 ) -> Solution:
     """Solve y' = f(t, y, args) from y(t0) = y0, and estimate the global error.
 
@@ -64,6 +65,7 @@ def solve(
         impulses: Changes of the state at given times.
         max_crossings: The length of `Solution.crossings`. A solve with more fails. By default
             1,024; or down to 256 in a large batch, and fewer for a large state.
+        settle: Solve for the algebraic part of y0, with M·y0 kept, however far off it is.
 
     Example:
         >>> import gee_jax as gee
@@ -84,6 +86,7 @@ def solve(
         mass,
         impulses,
         max_crossings,
+        settle,
     )
     request = make_request(f, t_span, y0, args, None, call)
     solution, plan = with_handover(request, _run), request.spec.plan

@@ -113,13 +113,13 @@ def conform_resets(states: list[Any], y: Any) -> list[Any]:
     return [conform_slope(state, y, "reset") for state in states]
 
 
-def conform_impulse(state: Any, given: Any) -> Any:
-    """Check the state that an impulse returned. `given` is y and the impulse's number."""
-    return conform_slope(state, given[0], "the function of impulses")
+def conform_impulse(state: Any, y: Any) -> Any:
+    """Check the state that an impulse returned."""
+    return conform_slope(state, y, "the function of impulses")
 
 
 def conform_event_values(results: list[Any], y: Any) -> list[jax.Array]:
-    """Check that each event returned real numbers, and flatten them."""
+    """Check that each event returned real numbers."""
     arrays = [jnp.asarray(values) for values in results]
     for values in arrays:
         if not values.size or values.dtype.kind != "f":
@@ -128,7 +128,7 @@ def conform_event_values(results: list[Any], y: Any) -> list[jax.Array]:
                 "change sign at the event, such as y[0] - 1 in place of y[0] > 1."
             )
     widest = max((jnp.finfo(a.dtype).dtype for a in jax.tree.leaves(y)), key=lambda d: d.itemsize)
-    return [values.ravel().astype(widest) for values in arrays]
+    return [values.astype(widest) for values in arrays]
 
 
 def conform_saved(saved: Any, y: Any) -> Any:

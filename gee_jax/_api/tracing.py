@@ -68,8 +68,7 @@ def trace(
 
     Arrays within `function`, or that it closes over, become parameters.
     """
-    if not all(map(callable, function if isinstance(function, tuple) else [function])):
-        raise TypeError(f"{name} is {function!r:.60}. Give a function of (t, y, args).")
+    check_callable(function, name)
     own = Arguments.of(function, ())
 
     def call(t: Any, y: Any, arrays: Any, own_arrays: Any) -> Any:
@@ -99,6 +98,12 @@ def trace(
     with _on_one_device():
         rebuilt, parameters = reused(closed, orders=1 if is_eager() else 3)
     return Traced(rebuilt, [*own.arrays, *parameters], structure_of(result))
+
+
+def check_callable(function: Any, name: str) -> None:
+    """Raise unless this is a function, or a tuple of functions."""
+    if not all(map(callable, function if isinstance(function, tuple) else [function])):
+        raise TypeError(f"{name} is {function!r:.60}. Give a function of (t, y, args).")
 
 
 def _on_one_device() -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from gee_jax._api.dense import DenseOutput
 from gee_jax._api.inputs import problem_of
 from gee_jax._api.request import Spec
+from gee_jax._api.settling import with_equilibrium_derivative, with_settled_y0
 from gee_jax._api.solution import Crossings, EventResult, Solution, Stats
 from gee_jax._api.values import Values
 from gee_jax._arrays import Array, with_derivative_of
@@ -27,14 +28,20 @@ def solve_trajectory(spec: Spec, values: Values, *, staged: bool = False) -> Sol
     If `staged`, the code before and after the solver is jitted in two separate parts.
     """
     with_spec: Any = jit_for if staged else partial
-    before, after = with_spec(problem_of, spec), with_spec(_solution, spec)
+    before, after = with_spec(_problem, spec), with_spec(_solution, spec)
     with jax.numpy_dtype_promotion("standard"):
         problem = before(values)
         return after(values, problem, integrate(spec.plan, problem, spec.backend))
 
 
+def _problem(spec: Spec, values: Values) -> Problem[Any]:
+    problem = problem_of(spec, values)
+    return with_settled_y0(spec.plan.model, problem) if spec.settles else problem
+
+
 def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Outputs) -> Solution:
     plan = spec.plan
+    outputs = with_equilibrium_derivative(plan.model, problem, outputs)
     end, _, report = outputs
     ended = (report.event >= 0) | ((end.time >= problem.span) & (report.last_steps > 0))
     if plan.saving.steps:
@@ -46,8 +53,8 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
         ts = jnp.where(report.event >= 0, _true_time(problem, end.time), problem.t1)[None]
         sample, reached = jax.tree.map(lambda a: a[None], end.sample), ended[None]
     code = jnp.where(report.code == RUNNING, int(Code.INTERRUPTED), report.code)
-    if plan.model.save_fn or plan.model.events:
-        # The steps were finite, but save_fn or an event's location need not be.
+    if plan.model.save_fn or plan.model.events or plan.model.state_jumps_with_f:
+        # The steps were finite, but what is computed from them need not be.
         broken = (_where(reached, ~jnp.isfinite(a), False).sum() for a in jax.tree.leaves(sample))
         code = jnp.where(succeeded(code) & (sum(broken) > 0), int(Code.NOT_FINITE), code)
     # Saved times are NaN until a step passes them, which it may do beyond an event.
@@ -69,6 +76,7 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
             # Under "auto", what stayed explicit had no more to gain.
             held_back=report.held_back * (not plan.hands_over),
             unlocated=report.unlocated,
+            coincidences=report.coincidences,
         ),
         event=event,
         dense=DenseOutput(

@@ -54,6 +54,7 @@ def solve_batch(
     mass: Any = None,
     impulses: Impulses | None = None,
     max_crossings: int | None = None,
+    settle: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
@@ -65,7 +66,7 @@ def solve_batch(
 
     Args:
         f, t_span, y0, args, method, steps, save_at, save_fn, dense, error0: As for `solve`.
-        event, max_steps, backend, mass, impulses, max_crossings: Likewise.
+        event, max_steps, backend, mass, impulses, max_crossings, settle: Likewise.
         throw: Raise `SolveError` if any trajectory fails. Here the default is false.
         in_axes: A `jax.vmap` axis prefix for any of "t_span", "y0", "args", "steps", "save_at",
             "error0", "mass" and "impulses". What is left out is shared, but error0 follows y0. By
@@ -94,6 +95,7 @@ def solve_batch(
         mass,
         impulses,
         max_crossings,
+        settle,
     )
     axes = read_axes({"y0": 0} if in_axes is None else in_axes)
     request = make_request(f, t_span, y0, args, axes, call)

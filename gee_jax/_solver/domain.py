@@ -13,14 +13,14 @@ from jax import lax
 from gee_jax._arrays import Array, added, scaled, select, zeros_like
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import NO_DIGITS, Sample
-from gee_jax._solver.core.system import System
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors
 from gee_jax._solver.jumps.events.values import evaluate_events
 from gee_jax._solver.monitors.protocol import Step
+from gee_jax._solver.steppers.protocol import SteppedSystem
 
 
 def back_in_domain(
-    system: System, problem: Problem[Any], state: Sample, step: Step, failed: Array
+    system: SteppedSystem, problem: Problem[Any], state: Sample, step: Step, failed: Array
 ) -> Sample:
     """If a step has `failed` to be finite, move onto y + ε the entries of y that may be the cause.
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from gee_jax._arrays import at_most
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Point
 from gee_jax._solver.jumps.ending import final_state, summarise_jumps, terminal_root
@@ -33,6 +34,8 @@ def finish(
     progress = run.progress._replace(code=jumps.code)
     ended = EndedRun(progress, run.jumps, solver.controller.next_step(run.controller))
     diagnosis = solver.monitors.diagnose(problem, run.monitors, ended)
+    if diagnosis.failed_at is not None:
+        end = end._replace(time=at_most(end.time, diagnosis.failed_at))
 
     costs = solver.method.costs
     evals = costs.start + progress.attempts * costs.step + jumps.evals + diagnosis.evals
@@ -59,6 +62,7 @@ def finish(
         held_back=jnp.asarray(diagnosis.held_back),
         crossings=run.jumps.crossing_count,
         unlocated=jumps.unlocated + diagnosis.unlocated,
+        coincidences=jnp.asarray(diagnosis.coincidences) if solver.model.has_coincidences else None,
         settings=settings,
     )
     return Outputs(end, records, report), diagnosis

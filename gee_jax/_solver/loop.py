@@ -12,8 +12,7 @@ from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import RUNNING, Piece, Point, Progress, Sample
 from gee_jax._solver.domain import back_in_domain
 from gee_jax._solver.jumps import breakpoints, stops
-from gee_jax._solver.jumps.landing import Landing, after_attempt, apply_jump, land
-from gee_jax._solver.jumps.state import init_jumps
+from gee_jax._solver.jumps.landing import Landing, after_attempt, apply_jump, init_jumps, land
 from gee_jax._solver.monitors.group import States
 from gee_jax._solver.monitors.protocol import Outcome, Step
 from gee_jax._solver.output.saving import Taken, first_save
@@ -32,8 +31,9 @@ def attempt(
     Derivatives flow through the interval, the trial and the landing. Decisions have none, so they
     are made on `constants`. If nothing `saves` the step, it gets an interpolant only for events.
     """
-    constants = lax.stop_gradient(problem)
     interval = _propose(solver, problem, run)
+    problem = breakpoints.on_branch(solver, problem, run.jumps, run.point.time)
+    constants = lax.stop_gradient(problem)
     tried = _step(solver, problem, run, interval, saves)
     judged = _judge(solver, constants, run, tried)
     point = _end_point(solver, tried.trial, judged.piece)
@@ -80,7 +80,10 @@ def _propose(solver: Solver, problem: Problem[Any], run: Run) -> Interval:
     """The controller's next step, which ends no later than the next jump."""
     next_break = breakpoints.next_breakpoint(solver, problem, run.jumps, run.point.time)
     interval = solver.controller.propose(solver, problem, run.controller, run.progress, next_break)
-    return breakpoints.with_exact_length(problem, run.jumps, interval)
+    interval = breakpoints.with_exact_length(problem, run.jumps, interval)
+    return breakpoints.with_lookahead(
+        run.jumps, interval, solver.controller.next_step(run.controller)
+    )
 
 
 def _step(
@@ -220,6 +223,7 @@ def replay(solver: Solver, problem: Problem[Any], run: Run, after: Run) -> tuple
     Decisions are read from `after`, since code that is compiled apart might round differently.
     """
     interval = _propose(solver, problem, run)
+    problem = breakpoints.on_branch(solver, problem, run.jumps, run.point.time)
     start = Start(run.point.state, run.point.reused)
     tried = _Tried(interval, *solver.stepper.step(solver, problem, start, interval), [])
     needed = (after.steps > run.steps) & _needs_piece(solver, run, after.point.time)
@@ -245,7 +249,8 @@ def begin(solver: Solver, problem: Problem[Any]) -> Run:
     code = first_code(
         (~jnp.isfinite(solver.norm(given.companion)), Code.BAD_Y0),
         (
-            bool(problem.mass) and is_inconsistent(solver, problem, given, start.state),
+            bool(problem.mass)
+            and is_inconsistent(solver, problem, given, Start(start.state, start.reused)),
             Code.INCONSISTENT,
         ),
         otherwise=jnp.int32(RUNNING),

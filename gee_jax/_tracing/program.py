@@ -25,6 +25,7 @@ _SMOOTH = frozenset(
 _PARTIAL = frozenset(
     "acos acosh asin atanh io_callback log log1p pow pure_callback rsqrt sqrt".split()  # noqa: SIM905
 )
+ROOTS = ("pow", "sqrt", "cbrt")
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 # Operations that only call a program, by the parameter that holds it.
 CALLS = {"jit": "jaxpr", "remat2": "jaxpr"} | dict.fromkeys(
@@ -58,7 +59,7 @@ class Program:
         return any(isinstance(constant, jax.Ref) for constant in self.jaxpr.consts)
 
     @cached_property
-    def _moving(self) -> list[Any]:
+    def moving(self) -> list[Any]:
         """The operations that depend on t or y. The rest is part of the model as it is given."""
         jaxpr, found = self.jaxpr.jaxpr, []
         moving = set(jaxpr.invars[: len(jaxpr.invars) - len(self.uses)])
@@ -74,7 +75,7 @@ class Program:
     @property
     def may_kink(self) -> bool:
         """False if its operations make no kink in t or y, not even a rounded one."""
-        return any(eqn.primitive.name not in _SMOOTH for eqn in self._moving)
+        return any(eqn.primitive.name not in _SMOOTH for eqn in self.moving)
 
     @property
     def may_divide(self) -> bool:
@@ -83,17 +84,36 @@ class Program:
             eqn.params["y"] < 0
             if eqn.primitive.name == "integer_pow"
             else eqn.primitive.name == "div" and not isinstance(eqn.invars[1], core.Literal)
-            for eqn in self._moving
+            for eqn in self.moving
         )
 
     @property
     def may_be_undefined(self) -> bool:
         """Whether it has an operation with a limited domain, such as a root."""
-        return any(eqn.primitive.name in _PARTIAL for eqn in self._moving)
+        return any(eqn.primitive.name in _PARTIAL for eqn in self.moving)
+
+    @property
+    def takes_roots(self) -> bool:
+        """Whether it takes a root or a real power of something that depends on t or y."""
+        return any(eqn.primitive.name in ROOTS for eqn in self.moving)
+
+    def derived(self, function: Callable[..., Any], *extras: Any) -> "Program":
+        """The program of a function of the same inputs.
+
+        It may take `extras` of these shapes too, between y's leaves and the parameters.
+        """
+        shapes = [
+            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
+            for a in self.jaxpr.in_avals
+        ]
+        first_param = len(shapes) - len(self.uses)
+        shapes[first_param:first_param] = extras
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return Program(jax.make_jaxpr(function)(*shapes), self.uses, object())
 
     def resolution(self, on_accelerator: bool) -> float:
         """The spacing near 1 of the coarsest numbers that it chooses to round to, or 0."""
-        return max((_resolution(eqn, on_accelerator) for eqn in self._moving), default=0.0)
+        return max((_resolution(eqn, on_accelerator) for eqn in self.moving), default=0.0)
 
     def __call__(self, t: Any, leaves: Sequence[Any], params: Sequence[Any]) -> list[jax.Array]:
         return core.jaxpr_as_fun(self.jaxpr)(t, *leaves, *(params[i] for i in self.uses))

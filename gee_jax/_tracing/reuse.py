@@ -153,7 +153,7 @@ def _evaluated(jaxpr: Any, inputs: Sequence[Any], numbers: Iterator[Any]) -> lis
             for each in inner_programs(eqn)
         ]
         if functions:
-            return _REBUILDERS[eqn.primitive.name](eqn, operands, *functions)
+            return REBUILDERS[eqn.primitive.name](eqn, operands, *functions)
         return operands if eqn.primitive.name == "pvary" else bind(eqn, *operands)
 
     return interpret(jaxpr, inputs, apply, literal)
@@ -187,7 +187,8 @@ def _scan(eqn: Any, operands: list[Any], body: Any) -> Sequence[Any]:
     return [*carry, *stacked]
 
 
-_REBUILDERS: dict[str, Any] = {
+# Each applies an operation, given its operands and functions that stand for its inner programs.
+REBUILDERS: dict[str, Any] = {
     "jit": lambda eqn, operands, function: function(*operands),
     "cond": lambda eqn, operands, *branches: lax.switch(operands[0], branches, *operands[1:]),
     "while": _while,

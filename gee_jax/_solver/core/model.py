@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._arrays import Array, Shape, look_up
 from gee_jax._tracing.program import Program
-from gee_jax._tracing.switches import Switches, switches_in_time
+from gee_jax._tracing.switches import Switches, discontinuities, own_positions, switches_in_time
 
 
 class EventOptions(NamedTuple):
@@ -23,6 +23,7 @@ class EventOptions(NamedTuple):
         steady: Whether the event marks a steady state. Such an event may occur at t0, and its
             exact time hardly matters.
         size: How many event functions it has. Each entry of its value is one function.
+        takes_fired: Whether its reset is told which entries have crossed.
     """
 
     direction: int
@@ -30,6 +31,7 @@ class EventOptions(NamedTuple):
     resets: bool
     steady: bool
     size: int
+    takes_fired: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +39,10 @@ class Events:
     """All events of a solve. The arrays below have one entry for each event function.
 
     Attributes:
-        function: Returns the values of the event functions, in one array for each event.
-        reset: Returns the state after each event that has a reset, one state after another.
+        function: Returns the values of the event functions, in one array for each event. If an
+            event is `steady`, it takes the leaves of a `Motion` after those of y.
+        reset: Returns the state after each event that has a reset, one state after another. If an
+            event `takes_fired`, it takes an array of booleans for each event after y's leaves.
         options: The options of each event.
         max_crossings: How many crossings can be recorded; 0 if the first one ends the solve.
     """
@@ -70,9 +74,29 @@ class Events:
         return np.array([event.steady for event in self.options])[self.owners]
 
     @property
+    def takes_fired(self) -> np.ndarray:
+        """Whether the reset of each function is told which entries have crossed."""
+        return np.array([event.takes_fired for event in self.options])[self.owners]
+
+    @property
     def can_end_solve(self) -> bool:
         """Whether any event is terminal."""
         return any(event.terminal for event in self.options)
+
+
+class Motion(NamedTuple):
+    """What the function of a steady state reads.
+
+    Attributes:
+        y, rates: The leaves of y and of y'.
+        direction: The sign of t1 − t0.
+        resolution: How far apart two times may lie that stand for the same instant.
+    """
+
+    y: Sequence[Any]
+    rates: Sequence[Any]
+    direction: Any
+    resolution: Any
 
 
 def of_function(table: np.ndarray, index: Array) -> Array:
@@ -90,7 +114,10 @@ class Model:
         events: The events, if there are any.
         impulse: Returns the state after an impulse. It takes the impulse's number after y's leaves.
         lands_on_switches: Whether f switches between branches in time, and steps must end there.
-        restarts_at_stops: Whether the state must return to algebraic equations at each stop.
+        has_stops: Whether the user has listed times at which f jumps.
+        has_mass: Whether there is a mass matrix, which may leave algebraic equations.
+        differentiated: In a solve that is differentiated by parameters that move f's switches, the
+            positions of all differentiated parameters.
     """
 
     f: Program
@@ -98,7 +125,9 @@ class Model:
     events: Events | None = None
     impulse: Program | None = None
     lands_on_switches: bool = False
-    restarts_at_stops: bool = False
+    has_stops: bool = False
+    has_mass: bool = False
+    differentiated: frozenset[int] = frozenset()
 
     @property
     def programs(self) -> dict[str, Program]:
@@ -118,10 +147,42 @@ class Model:
         """How many crossings of events can be recorded."""
         return self.events.max_crossings if self.events else 0
 
+    def switches_moved_by(self, params: frozenset[int]) -> np.ndarray:
+        """Whether each of `switches` depends on any of the parameters at these positions."""
+        own, switches = own_positions(self.f, params), self.switches
+        return switches.where(lambda level: level.reads_any(own)) if switches else np.zeros(0, bool)
+
+    @property
+    def event_levels(self) -> Switches | None:
+        """The levels at which an event function may jump."""
+        return self.events and discontinuities(self.events.function, len(self.state))
+
+    @property
+    def reset_levels(self) -> Switches | None:
+        """The levels at which a reset may jump."""
+        reset = self.events and self.events.reset
+        return discontinuities(reset, len(self.state)) if reset else None
+
+    @property
+    def state_jumps_with_f(self) -> bool:
+        """Whether algebraic variables may jump at a switch or a stop."""
+        return self.has_mass and (self.lands_on_switches or self.has_stops)
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether the solve may go on from an instant at which several event functions cross."""
+        return self.events is not None and self.max_crossings > 0 and len(self.events.owners) > 1
+
     @property
     def has_pending_events(self) -> bool:
-        """Whether an event can occur with no crossing inside a step: at t0, or after an impulse."""
-        return self.events is not None and bool(self.impulse or self.events.steady.any())
+        """Whether an event can occur without a search: at t0, or right after another jump."""
+        after_jumps = self.impulse or self.state_jumps_with_f or self.has_ties
+        return self.events is not None and bool(after_jumps or self.events.steady.any())
+
+    @property
+    def has_coincidences(self) -> bool:
+        """Whether the model may lack a derivative where two things fall together."""
+        return self.has_jumps or self.events is not None or self.f.takes_roots
 
     @property
     def has_resets_or_impulses(self) -> bool:
@@ -131,7 +192,7 @@ class Model:
     @property
     def has_jumps(self) -> bool:
         """Whether anything can happen between two steps, after which the solve goes on."""
-        at_set_times = self.impulse or self.lands_on_switches or self.restarts_at_stops
+        at_set_times = self.impulse or self.lands_on_switches or self.state_jumps_with_f
         return bool(at_set_times or self.max_crossings or self.has_pending_events)
 
     @property

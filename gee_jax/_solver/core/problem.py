@@ -10,8 +10,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from gee_jax._arrays import Array, Arrays, at_least, at_most, with_derivative_of
+from gee_jax._solver.core.roundings import TYPICAL_ROUNDINGS
 
 Control = TypeVar("Control")
+# The lowest and highest true time that f may receive. It keeps f on one side of a jump.
+Window = tuple[Array, Array]
 
 # A solve without an end counts as being this many times as long as it has run so far.
 _ENDLESS_SCALE = 10.0
@@ -92,6 +95,8 @@ class Problem(NamedTuple, Generic[Control]):
         max_attempts: Replaces the plan's `max_steps` when a derivative solves the problem again.
         probe: The direction of the probe, if the solve is differentiated.
         mass, impulses, stops: The mass matrix, and the times of impulses and of stops.
+        true_save_times: The saved times as given, if algebraic variables may jump at one of them.
+        window, level_shifts: The branch that f is on, during an attempt; see `on_branch`.
     """
 
     fault: Array
@@ -110,6 +115,9 @@ class Problem(NamedTuple, Generic[Control]):
     mass: Mass | None = None
     impulses: ImpulseSchedule | None = None
     stops: Stops | None = None
+    true_save_times: Array | None = None
+    window: Window | None = None
+    level_shifts: Array | None = None
 
     @property
     def is_endless(self) -> Array:
@@ -119,6 +127,11 @@ class Problem(NamedTuple, Generic[Control]):
     def time_scale(self, elapsed: ArrayLike) -> Array:
         """The span, for rules that speak of a share of it; or a stand-in if it has no end."""
         return jnp.where(self.is_endless, _ENDLESS_SCALE * elapsed, self.span)
+
+    def time_resolution(self, elapsed: Array) -> Array:
+        """How far apart two computed times may lie that stand for the same instant."""
+        eps = jnp.finfo(self.span.dtype).eps
+        return 2 * TYPICAL_ROUNDINGS * eps * (abs(self.t0) + elapsed)
 
     def true_time(self, elapsed: Array) -> Array:
         """The true time that belongs to an elapsed one."""
@@ -133,10 +146,6 @@ class Problem(NamedTuple, Generic[Control]):
 def clipped(t: Array, low: Array, high: Array) -> Array:
     """Clip t to bounds that it can pass only by rounding, and keep its derivative."""
     return with_derivative_of(at_most(at_least(t, low), high), t)
-
-
-# The lowest and highest true time that f may receive. It keeps f on one side of a jump.
-Window = tuple[Array, Array]
 
 
 class Interval(NamedTuple):

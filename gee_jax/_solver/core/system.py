@@ -17,6 +17,8 @@ from gee_jax._solver.core.problem import Interval, Problem, clipped
 from gee_jax._solver.core.roundings import WEIGHT_ROUNDING
 from gee_jax._solver.core.state import Sample
 from gee_jax._tracing.program import Program
+from gee_jax._tracing.roots import with_flat_roots
+from gee_jax._tracing.shifting import with_shifted_levels
 from gee_jax._tracing.unrolling import Listed, call_unrolled, entries_of, whole
 
 # A back end recognises three kinds of `jit` call by their names: one of the user's functions, a
@@ -71,6 +73,7 @@ class System:
     def _evaluate(
         self, program: Program, in_parts: bool, t: Array, y: Arrays, params: Arrays
     ) -> Arrays:
+        program = with_flat_roots(program)
         if not self.lanes.splits_state:
             return program(t, y, params)
         rest = iter(y)
@@ -139,7 +142,11 @@ class System:
 
     def slope(self, problem: Problem[Any], t: Array, y: Arrays) -> Arrays:
         """f at the true time t."""
-        return self.call(self.model.f, t, y, problem.params, in_parts=True)
+        f, switches = self.model.f, self.model.switches
+        if problem.level_shifts is not None and switches:
+            f = self.cached(with_shifted_levels, partial(with_shifted_levels, f, switches))
+            y = [*y, problem.level_shifts]
+        return self.call(f, t, y, problem.params, in_parts=True)
 
     def observe(self, problem: Problem[Any], elapsed: Array, state: Sample) -> Sample:
         """What is saved of a state: its leaves, or what `save_fn` makes of them."""

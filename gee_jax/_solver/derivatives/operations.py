@@ -149,11 +149,12 @@ class Solve(Operation):
     def frozen(self, x: Arrays, perturbed: Sequence[bool], bind: Bind) -> Frozen:
         """A solve is differentiated by repeating its last pass; see `repetition.py`."""
         given, wanted = self.problem(x), self.problem(perturbed)
-        probed = repetition.with_probe(self.plan, given, wanted)
-        plan, problem = repetition.first_solve(self.plan, given, probed, wanted)
+        base = repetition.with_moving_switches(self.plan, wanted)
+        probed = repetition.with_probe(base, given, wanted)
+        plan, problem = repetition.first_solve(base, given, probed, wanted)
         leaves, structure = jax.tree.flatten(problem)
         outputs = structure_of(output_shapes(plan)).unflatten(bind(Solve(plan, structure), leaves))
-        plan, problem = repetition.second_solve(self.plan, probed, jax.lax.stop_gradient(outputs))
+        plan, problem = repetition.second_solve(base, probed, jax.lax.stop_gradient(outputs))
         if not self.plan.saving.settings:
             outputs = outputs._replace(report=outputs.report._replace(settings=None))
         inputs, structure = jax.tree.flatten(problem)

@@ -86,9 +86,10 @@ class _Backward:
         # Whether the times of the steps depend on the differentiated inputs.
         self.moves_steps = any(jax.tree.leaves(times))
         self.moves_steps |= bool(solver.model.max_crossings or solver.model.switches)
-        # Without save_fn, what is saved is linear in the piece, whose values then only enter the
+        self.reads_inputs = bool(solver.model.save_fn or solver.model.state_jumps_with_f)
+        # Otherwise what is saved is linear in the piece, whose values then only enter the
         # derivatives by time.
-        self.reads_piece = bool(solver.model.save_fn or self.moves_steps or wanted.save_times)
+        self.reads_piece = bool(self.reads_inputs or self.moves_steps or wanted.save_times)
 
     def pull(
         self,
@@ -162,17 +163,19 @@ class _Backward:
 
         def pull_time(save: Cursor, due: Array, total: _OfRecords) -> _OfRecords:
             inputs, (of_piece, of_time) = self.pull(
-                lambda problem, x, _: sample_at(solver, problem, *x)[1],
+                lambda problem, x, known: sample_at(
+                    solver, problem, x[0], Cursor(known[0], x[1]), known[1]
+                )[1],
                 due,
                 (piece, save.time),
-                None,
+                (save.slot, due),
                 each(_slot_of)(self.records.times, save.slot),
             )
             if total.save_times is not None:
                 total = total._replace(
                     save_times=each(store)(total.save_times, save.slot, due, of_time)
                 )
-            inputs = added(total.inputs, inputs) if solver.model.save_fn else total.inputs
+            inputs = added(total.inputs, inputs) if self.reads_inputs else total.inputs
             return total._replace(piece=added(total.piece, of_piece), inputs=inputs)
 
         total = _OfRecords(zeros_like(piece), later.inputs, later.save_times)

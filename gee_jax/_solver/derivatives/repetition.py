@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from gee_jax._arrays import Array, Tree
 from gee_jax._solver.controllers.adaptive import Adaptive, Repeated
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.monitors.coincidences import Coincidences
 from gee_jax._solver.monitors.probe import Probe, can_probe, random_direction
 from gee_jax._solver.monitors.protocol import Monitor
 from gee_jax._solver.monitors.unlocated_jumps import UnlocatedJumps
@@ -27,6 +28,14 @@ from gee_jax._tracing.switches import unlocated_switches
 # A derivative may take this many times `max_steps`, and at least this many steps. `max_steps` may
 # suit a y that is at rest, but not its derivative.
 _MORE_STEPS, _FEWEST_STEPS = 4, 100_000
+
+
+def with_moving_switches(plan: Plan, perturbed: Problem[Any]) -> Plan:
+    """The plan, told of the perturbed parameters if they move any of f's switches."""
+    params = plan.model.differentiated | {i for i, flag in enumerate(perturbed.params) if flag}
+    if not plan.model.switches_moved_by(params).any():
+        return plan
+    return dataclasses.replace(plan, model=dataclasses.replace(plan.model, differentiated=params))
 
 
 def with_probe(plan: Plan, problem: Problem[Any], perturbed: Problem[Any]) -> Problem[Any]:
@@ -56,6 +65,10 @@ def first_solve(
     )
     if unlocated_switches(plan.model.f, params):
         monitors.append(UnlocatedJumps(params))
+    if plan.model.has_coincidences:
+        times = (perturbed.t0, perturbed.span, perturbed.save_times, perturbed.stops)
+        moves_impulses = any(jax.tree.leaves(perturbed.impulses))
+        monitors.append(Coincidences(moves_impulses, any(jax.tree.leaves(times))))
     saving = plan.saving._replace(settings=plan.verified)
     return dataclasses.replace(plan, saving=saving, derivative_monitors=tuple(monitors)), problem
 

@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
-from gee_jax._arrays import Array, with_derivative_of
+from gee_jax._arrays import Array, at_most, select, with_derivative_of
 from gee_jax._solver.core.problem import Breakpoint, Interval, Problem, Window
 from gee_jax._solver.jumps.impulses import impulse_time
 from gee_jax._solver.jumps.state import JumpState
@@ -26,7 +27,8 @@ def next_breakpoint(
         return stop
     time = impulse_time(problem, state.next_impulse)
     if switch := state.next_switch:
-        time = jnp.where(switch.time < time, switch_time(system, problem, switch), time)
+        own = switch_time(system, problem, switch, now)
+        time = jnp.where(own < time, own, time)
     time = jnp.where(time < now, with_derivative_of(now, jnp.where(time < now, time, 0)), time)
     time = jnp.where(state.event_is_pending, now, time)
     if stop:
@@ -50,7 +52,7 @@ def lands_on_switch(problem: Problem[Any], state: JumpState, end: Array) -> Arra
     if state.next_switch is None:
         return jnp.array(False)
     no_impulse = impulse_time(problem, state.next_impulse) > end
-    return (state.next_switch.time <= end) & no_impulse & ~state.event_is_pending
+    return state.next_switch.is_due(end) & no_impulse & ~state.event_is_pending
 
 
 def touches_switch(problem: Problem[Any], state: JumpState, end: Array) -> Array | None:
@@ -65,4 +67,39 @@ def with_exact_length(problem: Problem[Any], state: JumpState, interval: Interva
     if (switch := state.next_switch) is None:
         return interval
     at_end = jnp.where(lands_on_switch(problem, state, interval.end), switch.remainder, 0)
-    return interval._replace(size=interval.size + (at_end - switch.last_remainder))
+    extra = at_end - switch.last_remainder
+    if switch.shifts is not None:
+        extra = jnp.where(switch.is_holding, 0, extra)
+    return interval._replace(size=interval.size + extra)
+
+
+def on_branch(
+    system: SteppedSystem, problem: Problem[Any], state: JumpState, now: Array
+) -> Problem[Any]:
+    """The problem with the branch that f is on, as far as more than the steps must know it.
+
+    The `window` serves the test for rest, and the `level_shifts` hold switches back.
+    """
+    if system.model.events and system.events.steady.any():
+        problem = problem._replace(
+            window=smooth_window(state, next_stop(problem, lax.stop_gradient(now)))
+        )
+    return problem._replace(level_shifts=state.next_switch and state.next_switch.shifts)
+
+
+def has_more_at(problem: Problem[Any], state: JumpState, now: Array) -> Array:
+    """Whether an impulse or a switch has yet to take place at this time."""
+    impulse = impulse_time(problem, state.next_impulse) <= now
+    return impulse | state.next_switch.is_due(now) if state.next_switch else impulse
+
+
+def with_lookahead(state: JumpState, interval: Interval, longest: Array | float) -> Interval:
+    """The step in which to find the next of several crossings at one instant, if there is one.
+
+    A root needs the motion around it. The step is cut back to its start, so it may pass breakpoints.
+    """
+    if not (queue := state.event_values and state.event_values.queue):
+        return interval
+    length = at_most(queue.lookahead, longest)
+    ahead = interval._replace(end=interval.start + length, size=length)
+    return select(state.event_is_pending & (length > 0), ahead, interval)

@@ -8,11 +8,11 @@ from jax import lax
 from gee_jax._arrays import Array, at_least, first_code, select
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Point, Progress, Sample
-from gee_jax._solver.core.system import System
 from gee_jax._solver.jumps.events.crossings import doubt_at_the_end, would_end_solve
 from gee_jax._solver.jumps.events.domain_edge import root_at_edge
 from gee_jax._solver.jumps.events.location import AtEvent, locate_terminal_event
 from gee_jax._solver.jumps.events.roots import Root, first_root
+from gee_jax._solver.jumps.projection import on_equations_at
 from gee_jax._solver.jumps.state import JumpState
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
@@ -53,10 +53,19 @@ def final_state(
     system: SteppedSystem, problem: Problem[Any], point: Point, root: Root | None
 ) -> tuple[Array, Sample, AtEvent | None]:
     """The time and the state at the last point, or at the root if that has happened."""
+    at_t1 = (point.time >= problem.span) & (root is None or ~root.happened)
+    last = on_equations_at(
+        system,
+        problem,
+        problem.t1,
+        point.state,
+        point.time - problem.time_resolution(point.time),
+        at_t1,
+    )
     if point.last_step is None or root is None:
-        return point.time, point.state, None
+        return point.time, last, None
     time, state, at_event = locate_terminal_event(system, problem, point.last_step, root)
-    return *select(root.happened, (time, state), (point.time, point.state)), at_event
+    return *select(root.happened, (time, state), (point.time, last)), at_event
 
 
 def summarise_jumps(
@@ -78,7 +87,9 @@ def summarise_jumps(
     return JumpSummary(code, event, evals, unlocated)
 
 
-def ordering_doubt(system: System, problem: Problem[Any], end: Progress, state: JumpState) -> Array:
+def ordering_doubt(
+    system: SteppedSystem, problem: Problem[Any], end: Progress, state: JumpState
+) -> Array:
     """About 1 or more if a crossing may truly lie on the other side of a saved time or of t1."""
     if not (state.crossings and state.event_values):
         return jnp.zeros((), system.dtype)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array, look_up, only_derivative_of
+from gee_jax._arrays import Array, Arrays, look_up, only_derivative_of
 from gee_jax._solver.core.problem import ImpulseSchedule, Problem
 from gee_jax._solver.core.state import Cursor, Sample, cursor_at
 from gee_jax._solver.core.system import System
@@ -27,16 +27,28 @@ def impulse_time(problem: Problem[Any], impulse: Cursor | None) -> Array:
     return only_derivative_of(impulse.time, cursor_at(problem.impulses.times, impulse.slot).time)
 
 
+def impulse_number(problem: Problem[Any], impulse: Cursor) -> Array:
+    """The user's number for an impulse."""
+    assert problem.impulses is not None
+    order = problem.impulses.order
+    return impulse.slot if order is None else look_up(order, impulse.slot)
+
+
+def after_impulse(
+    system: System, impulse: Cursor, problem: Problem[Any], elapsed: Array, y: Arrays
+) -> Arrays:
+    """What the user's function makes of y."""
+    assert system.model.impulse is not None
+    t, inputs = problem.time_in_span(elapsed), [*y, impulse_number(problem, impulse)]
+    return system.call(system.model.impulse, t, inputs, problem.params, in_parts=True)
+
+
 def apply_impulse(
     system: System, impulse: Cursor, problem: Problem[Any], elapsed: Array, state: Sample
 ) -> Sample:
     """Apply the user's function to y and to y + ε. The new ε is the difference of the results."""
-    assert problem.impulses is not None and system.model.impulse is not None
-    order, t = problem.impulses.order, problem.time_in_span(elapsed)
-    number = impulse.slot if order is None else look_up(order, impulse.slot)
     ys, companions = (
-        system.call(system.model.impulse, t, [*y, number], problem.params, in_parts=True)
-        for y in (state.ys, state.companion)
+        after_impulse(system, impulse, problem, elapsed, y) for y in (state.ys, state.companion)
     )
     # Forming y + ε rounds away digits of ε, so an entry that the impulse leaves alone keeps its ε.
     errors = [

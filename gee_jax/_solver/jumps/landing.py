@@ -1,36 +1,47 @@
-"""What happens at the end of an accepted step, and in which order.
+"""What happens at the end of an accepted step. This is the one order of things at an instant.
 
-1. An event whose function crosses zero within the step cuts the step short. The solve ends there,
-   or goes on from the crossing after any reset. Whatever lay at the step's end is met again later.
-2. An event that is pending occurs in a step of length zero. An event is pending if an impulse has
-   taken its function across zero, or if it marks a steady state that holds at t0.
-3. Otherwise one impulse at the step's end is applied. Each further one gets a step of length zero.
-4. Once no impulse or event is left at this time, f passes on to its next branch at a switch.
-5. After any of these, and after a stop, the state returns to the algebraic equations.
-6. A saved time waits for the state after all crossings and impulses at that time.
+1. Events whose functions have reached zero occur: first those that are only recorded, then the
+   others in the order given, until one ends the solve. A crossing within the step cuts it short, and
+   whatever lay at the step's end is met again later.
+2. Impulses take place, in the order of their numbers.
+3. f passes on to its next branch.
+4. Rest is tested.
+5. Values are saved. At t0 and t1 all of this happens as it does anywhere else.
+
+After each jump, the state returns to the algebraic equations. If an impulse or a switch has taken an
+event function across zero, that event occurs before anything else does.
+
+A landing does one of these things. Each further one gets a step that does not move the time, so that
+its own time keeps its derivative.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Case, Tree, look_up, select
-from gee_jax._solver.core.model import of_function
+from gee_jax._arrays import Array, Case, look_up, select
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Piece, Point, Sample
-from gee_jax._solver.core.system import System
 from gee_jax._solver.jumps import breakpoints, impulses, stops, switches
 from gee_jax._solver.jumps.events import crossings
 from gee_jax._solver.jumps.events.crossings import CrossingRecord, Restart
-from gee_jax._solver.jumps.events.roots import first_root
+from gee_jax._solver.jumps.events.resets import fired_at, reset
+from gee_jax._solver.jumps.events.roots import first_root, no_root
 from gee_jax._solver.jumps.events.search import SearchResult, search_step
-from gee_jax._solver.jumps.events.values import values_after_impulse
+from gee_jax._solver.jumps.events.ties import with_tie
+from gee_jax._solver.jumps.events.values import (
+    event_resolution,
+    initial_event_values,
+    values_after_jump,
+    with_holds_tested,
+    with_rest_tested,
+)
+from gee_jax._solver.jumps.projection import only_where, projected
 from gee_jax._solver.jumps.state import Jump, JumpState
-from gee_jax._solver.steppers.protocol import SteppedSystem
+from gee_jax._solver.steppers.algebraic import has_no_solution
+from gee_jax._solver.steppers.protocol import Origin, SteppedSystem
 from gee_jax._status import Code
 
 
@@ -57,6 +68,27 @@ class Landing(NamedTuple):
         return self.state.last
 
 
+def init_jumps(system: SteppedSystem, problem: Problem[Any], point: Point) -> JumpState:
+    """The state at t0."""
+    model, no, zero = system.model, jnp.array(False), point.time
+    root = no_root(system, zero) if model.events else None
+    state = JumpState(
+        event_values=None,
+        crossings=crossings.no_crossings(system) if model.max_crossings else None,
+        next_impulse=problem.impulses and impulses.first_impulse(problem.impulses),
+        next_switch=switches.first_switch(system, problem) if model.switches else None,
+        last=Jump(root, no, no, no, no) if model.has_jumps else None,
+        settled_until=zero if model.has_jumps and problem.save_times is not None else None,
+    )
+    if not model.events:
+        return state
+    values = initial_event_values(
+        system, breakpoints.on_branch(system, problem, state, zero), point
+    )
+    values = with_rest_tested(system, values, ~breakpoints.has_more_at(problem, state, zero))
+    return state._replace(event_values=values)
+
+
 def land(
     system: SteppedSystem,
     problem: Problem[Any],
@@ -72,9 +104,8 @@ def land(
     search, after = None, before
     if before.event_values:
         terminal = crossings.would_end_solve(system, before.crossings)
-        search = search_step(
-            system, constants, constant_piece, before.event_values, accepted, terminal
-        )
+        values = with_holds_tested(system, constants, constant_piece, before.event_values)
+        search = search_step(system, constants, constant_piece, values, accepted, terminal)
         after = after._replace(event_values=search.reached)
     if not system.model.has_jumps:
         return Landing(point, after, search), [(search.crossed, Code.EVENT)] if search else []
@@ -83,18 +114,24 @@ def land(
     after = _schedule_next(system, constants, after._replace(last=jump))
     point, restart = apply_jump(system, problem, before, after, interval, piece, point)
     constant_point, constant_restart = lax.stop_gradient((point, restart))
-    after = _update_events(system, constants, after, constant_point, constant_restart)
+    after = _update_events(
+        system, constants, after, constant_piece, constant_point, constant_restart
+    )
 
     time = constant_point.time
-    unsettled = jump.crossing | jump.impulse
+    unsettled = jump.crossing | jump.impulse | jump.switch
     unsettled |= impulses.impulse_time(constants, after.next_impulse) <= time
     endings = _failures(system, before, jump, constant_point, accepted)
     if search:
+        unsettled |= after.event_is_pending
         unsettled &= jump.crossing | ~search.crossed
         endings.append((search.crossed & ~jump.crossing, Code.EVENT))
     if after.settled_until is not None:
         info = jnp.finfo(time.dtype)
         just_before = time * (1 - info.eps) - info.tiny
+        if search:
+            # A saved time that a crossing misses only by rounding lies on it.
+            just_before -= jnp.where(jump.crossing, event_resolution(system, constants, time), 0)
         after = after._replace(settled_until=jnp.where(unsettled, just_before, time))
     return Landing(point, after, search, restart and restart.record, ~unsettled), endings
 
@@ -119,7 +156,13 @@ def _choose_jump(
     root, goes_on, reaches_end = None, jnp.array(False), accepted
     if search:
         terminal = crossings.would_end_solve(system, state.crossings)
-        root = first_root(system, problem, piece, search.reached, search.crossed, terminal)
+        bracket = search.reached
+        root = first_root(
+            system, problem, piece, bracket, search.crossed, terminal, search.crossing
+        )
+        if root.tie:
+            tied = partial(with_tie, system, problem, piece, bracket, terminal, root)
+            root = select(root.happened, system.if_any(root.happened, tied, root), root)
         goes_on = root.happened & ~look_up(terminal, root.which)
         reaches_end = accepted & ~search.crossed
     return Jump(
@@ -159,7 +202,7 @@ def apply_jump(
         return point, None
     restart = None
     if system.model.max_crossings and jump.root:
-        restart = _only_where(
+        restart = only_where(
             system,
             jump.crossing,
             partial(crossings.restart_at_root, system, jump.root),
@@ -168,11 +211,16 @@ def apply_jump(
         )
         time = jnp.where(jump.crossing, restart.record.time, point.time)
         point = point._replace(time=time, state=restart.state)
-    return _after_impulse_and_projection(system, problem, before, after, point), restart
+    return _after_impulse_and_projection(system, problem, before, after, interval, point), restart
 
 
 def jump_at_fixed_time(
-    system: SteppedSystem, problem: Problem[Any], before: JumpState, landing: Landing, point: Point
+    system: SteppedSystem,
+    problem: Problem[Any],
+    before: JumpState,
+    landing: Landing,
+    interval: Interval,
+    point: Point,
 ) -> Sample:
     """The state after a landing's jump as a function of the state at `point`, the step's end.
 
@@ -181,74 +229,90 @@ def jump_at_fixed_time(
     jump, events = landing.jump, system.model.events
     assert jump is not None
     if events and events.reset and jump.root:
-        resets = jump.crossing & of_function(events.resets, jump.root.which)
-        ys = crossings.reset(system, problem, landing.point.time, point.state.ys, jump.root.which)
+        fired = fired_at(system, jump.root)
+        resets, ys = (
+            jump.crossing & fired.any(),
+            reset(system, problem, landing.point.time, point.state.ys, fired),
+        )
         point = point._replace(state=select(resets, point.state._replace(ys=ys), point.state))
-    return _after_impulse_and_projection(system, problem, before, landing.state, point).state
+    return _after_impulse_and_projection(
+        system, problem, before, landing.state, interval, point
+    ).state
 
 
 def _after_impulse_and_projection(
-    system: SteppedSystem, problem: Problem[Any], before: JumpState, after: JumpState, point: Point
+    system: SteppedSystem,
+    problem: Problem[Any],
+    before: JumpState,
+    after: JumpState,
+    interval: Interval,
+    point: Point,
 ) -> Point:
     """Apply any impulse, and then return to the algebraic equations if anything has jumped."""
-    jump = after.last
+    jump, old = after.last, point.state.ys
     assert jump is not None
 
     def project(problem: Problem[Any], time: Array, state: Sample) -> Any:
+        t = system.stage_time(problem, interval._replace(start=time, size=0 * time), 0)
         window = breakpoints.smooth_window(after, stops.next_stop(problem, time))
-        instant = Interval(time, time, 0 * time, window)
-        return tuple(system.stepper.start(system, problem, state, instant))
+        onward = breakpoints.on_branch(system, problem, after, time)
+        return tuple(projected(system, onward, time, window, state, Origin(problem, t, old)))
 
     if before.next_impulse:
         apply = partial(impulses.apply_impulse, system, before.next_impulse)
         inputs = (problem, point.time, point.state)
-        point = point._replace(state=_only_where(system, jump.impulse, apply, inputs, point.state))
+        point = point._replace(state=only_where(system, jump.impulse, apply, inputs, point.state))
     if problem.mass:
         inputs, unchanged = (problem, point.time, point.state), (point.state, point.reused)
-        state, reused = _only_where(system, jump.any, project, inputs, unchanged)
+        state, reused = only_where(system, jump.any, project, inputs, unchanged)
         point = point._replace(state=state, reused=reused)
     return point
 
 
-def _only_where(
-    system: System, happens: Array, function: Callable[..., Tree], inputs: Any, otherwise: Tree
-) -> Tree:
-    """`function(*inputs)` where something happens. A NaN elsewhere reaches no derivative."""
-
-    def guarded(x: Array) -> Array:
-        inexact = jnp.issubdtype(x.dtype, jnp.inexact)
-        return lax.select(happens, x, lax.stop_gradient(x)) if inexact else x
-
-    def compute() -> Tree:
-        return select(happens, function(*jax.tree.map(guarded, inputs)), otherwise)
-
-    return system.if_any(happens, compute, otherwise)
-
-
 def _update_events(
-    system: System, problem: Problem[Any], state: JumpState, point: Point, restart: Restart | None
+    system: SteppedSystem,
+    problem: Problem[Any],
+    state: JumpState,
+    piece: Piece,
+    point: Point,
+    restart: Restart | None,
 ) -> JumpState:
-    """Evaluate the event functions again where a crossing or an impulse has changed the state."""
-    jump, values, counts = state.last, state.event_values, state.crossings
+    """Evaluate the event functions again where a jump has changed the state or its slope."""
+    jump, values, counts, model = state.last, state.event_values, state.crossings, system.model
     assert jump is not None
-    if restart and jump.root and values and counts:
+    if values is None:
+        return state
+    if restart and jump.root and counts:
         old = (values, counts)
-        count = partial(crossings.after_crossing, system, problem, jump.root, *old, restart)
+        count = partial(crossings.after_crossing, system, problem, piece, jump.root, *old, restart)
         values, counts = select(jump.crossing, system.if_any(jump.crossing, count, old), old)
-    if values and problem.impulses:
-        new = values_after_impulse(system, problem, point.time, point.state.ys, values)
-        values = select(jump.impulse, new, values)
+    steady = system.events.steady.any()
+    if (
+        model.impulse
+        or model.state_jumps_with_f
+        or (steady and (model.switches or model.has_stops))
+    ):
+        onward = breakpoints.on_branch(system, problem, state, point.time)
+        new = values_after_jump(system, onward, point.time, point.state.ys, values)
+        values = select(jump.impulse | jump.switch | jump.stop, new, values)
+    if steady:
+        tested = with_rest_tested(
+            system, values, ~breakpoints.has_more_at(problem, state, point.time)
+        )
+        values = select(jump.any, tested, values)
     return state._replace(event_values=values, crossings=counts)
 
 
 def _failures(
-    system: System, before: JumpState, jump: Jump, point: Point, accepted: Array
+    system: SteppedSystem, before: JumpState, jump: Jump, point: Point, accepted: Array
 ) -> list[Case]:
     """The ways in which a jump can fail, the most telling first."""
     failures: list[Case] = []
     if system.model.has_resets_or_impulses:
         finite = lax.is_finite(system.norm(point.state.companion))
         failures.append((accepted & ~finite, Code.NOT_FINITE))
+    if system.model.has_mass:
+        failures.append((jump.any & has_no_solution(point.reused), Code.INCONSISTENT))
     if before.crossings and jump.root:
         piles_up = crossings.piles_up(before.crossings, jump.root, point.time)
         full = before.crossings.total >= system.model.max_crossings

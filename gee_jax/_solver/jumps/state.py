@@ -1,17 +1,15 @@
 """What a run remembers about its jumps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from gee_jax._arrays import Array
-from gee_jax._solver.core.problem import Problem
-from gee_jax._solver.core.state import Cursor, Point
-from gee_jax._solver.jumps import impulses, switches
-from gee_jax._solver.jumps.events.crossings import CrossingCounts, no_crossings
-from gee_jax._solver.jumps.events.roots import Root, no_root
-from gee_jax._solver.jumps.events.values import EventValues, initial_event_values
-from gee_jax._solver.steppers.protocol import SteppedSystem
+from gee_jax._solver.core.state import Cursor
+from gee_jax._solver.jumps import switches
+from gee_jax._solver.jumps.events.crossings import CrossingCounts
+from gee_jax._solver.jumps.events.roots import Root
+from gee_jax._solver.jumps.events.values import EventValues
 
 
 class Jump(NamedTuple):
@@ -68,8 +66,7 @@ class JumpState(NamedTuple):
     @property
     def event_is_pending(self) -> Array:
         """Whether an event must occur before the time moves on."""
-        pending = self.event_values and self.event_values.pending
-        return jnp.array(False) if pending is None else pending.any()
+        return self.event_values.any_pending if self.event_values else jnp.array(False)
 
     @property
     def state_just_jumped(self) -> Array | bool:
@@ -79,17 +76,3 @@ class JumpState(NamedTuple):
     def settled_time(self, now: Array) -> Array:
         """The latest time at which no jump can change the state any more."""
         return now if self.settled_until is None else self.settled_until
-
-
-def init_jumps(system: SteppedSystem, problem: Problem[Any], point: Point) -> JumpState:
-    """The state at t0."""
-    model, no, zero = system.model, jnp.array(False), point.time
-    root = no_root(zero) if model.events else None
-    return JumpState(
-        event_values=initial_event_values(system, problem, point) if model.events else None,
-        crossings=no_crossings(system) if model.max_crossings else None,
-        next_impulse=problem.impulses and impulses.first_impulse(problem.impulses),
-        next_switch=switches.first_switch(system, problem) if model.switches else None,
-        last=Jump(root, no, no, no, no) if model.has_jumps else None,
-        settled_until=zero if model.has_jumps and problem.save_times is not None else None,
-    )

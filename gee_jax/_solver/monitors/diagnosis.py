@@ -52,9 +52,11 @@ class Diagnosis(NamedTuple):
         evals: The calls of f that the monitors made.
         held_back: About how many steps were limited by stability.
         unlocated: How many jumps in f the steps have crossed, if that was counted.
+        coincidences: How many places may lack a derivative, if that was counted.
         rough: Whether a step met what may be a jump or a kink in f.
         self_feeding: Whether some growth has fed itself.
         probe_scale: The factor on the probe's tolerance that would make its error small enough.
+        failed_at: The time at which the failure began, if that was before the run ended.
         hidden_errors: What `GlobalTol` needs to know besides the outputs.
     """
 
@@ -62,9 +64,11 @@ class Diagnosis(NamedTuple):
     evals: Array
     held_back: ArrayLike = np.int32(0)
     unlocated: ArrayLike = np.int32(0)
+    coincidences: ArrayLike = np.int32(0)
     rough: ArrayLike = False
     self_feeding: ArrayLike = False
     probe_scale: ArrayLike = 1.0
+    failed_at: Array | None = None
     hidden_errors: HiddenErrors | None = None
 
     def with_status(self, *cases: Case) -> "Diagnosis":

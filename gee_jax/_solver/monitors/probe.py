@@ -241,7 +241,9 @@ def _through_jump(
     assert problem.probe is not None and landing.jump is not None
 
     def jumped(problem: Problem[Any], state: Sample) -> Sample:
-        return jump_at_fixed_time(system, problem, step.jumps, landing, end._replace(state=state))
+        return jump_at_fixed_time(
+            system, problem, step.jumps, landing, step.interval, end._replace(state=state)
+        )
 
     probe = _differentiate(system, problem, jumped, end.state, probe)[1]
     if problem.probe.impulse_delay is not None:

@@ -5,42 +5,118 @@ one step to the next, while on such a jump it keeps changing by the same amount.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, added, norm, scaled
+from gee_jax._arrays import Array, Case, added, at_least, norm, scaled, select
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.state import Point
+from gee_jax._solver.monitors.chord import Chord
 from gee_jax._solver.monitors.diagnosis import Diagnosis
-from gee_jax._solver.monitors.protocol import EndedRun, Monitor
+from gee_jax._solver.monitors.protocol import EndedRun, Monitor, Outcome, Step
 from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
+from gee_jax._tracing.switches import unlocated_switches
 
 # Euler steps that each shrink by this factor stay on the jump. Over the early ones they shrink
 # 70-fold, and the late ones are compared with those.
 _SHRINKING, _EARLY_STEPS, _LATE_STEPS = 0.9, 40, 24
+# A step touches a jump if this many of its Euler steps would cross it.
+_REACH = 2.0
+# Closing in on a jump takes fewer steps than this, and a slide never goes as many without a touch.
+_FEW_STEPS = 64
+# A step this many times as long as those on a jump has left it behind.
+_LONGER = 100.0
+
+
+class _Spell(NamedTuple):
+    """The latest run of steps that touch a jump of f at a place that depends on y.
+
+    Attributes:
+        start: The time at which it began.
+        steps: How many steps it has had; 0 once it is over.
+        clear: How many steps have passed since the last touch.
+        longest: The longest of its steps that touched.
+    """
+
+    start: Array
+    steps: Array
+    clear: Array
+    longest: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Sliding(Monitor):
-    """Reports `SINGULAR` for a run that used up its steps on a jump."""
+    """Reports `SINGULAR` for a run that used up its steps on a jump, and when it came there."""
+
+    def init(self, system: SteppedSystem, problem: Problem[Any], point: Point) -> _Spell | None:
+        spell = _Spell(point.time, jnp.int32(0), jnp.int32(0), point.time)
+        return spell if unlocated_switches(system.model.f, frozenset()) else None
+
+    def update(
+        self,
+        system: SteppedSystem,
+        problem: Problem[Any],
+        state: _Spell | None,
+        step: Step,
+        outcome: Outcome,
+    ) -> tuple[_Spell | None, list[Case]]:
+        if state is None:
+            return None, []
+        touches, (start, _, size, _) = _touches_jump(system, problem, step), step.interval
+        # The steps that close in on a jump get shorter and shorter, and are not yet part of a slide.
+        begins = (state.steps == 0) | ((state.steps < _FEW_STEPS) & (2 * size < state.longest))
+        ends = (state.clear > _FEW_STEPS) | (size > _LONGER * state.longest) | (state.steps == 0)
+        none, one = jnp.int32(0), jnp.int32(1)
+        touched = _Spell(state.start, state.steps + 1, none, at_least(state.longest, size))
+        cleared = state._replace(steps=jnp.where(ends, 0, state.steps + 1), clear=state.clear + 1)
+        return select(touches, select(begins, _Spell(start, one, none, size), touched), cleared), []
 
     def diagnose(
         self,
         system: SteppedSystem,
         problem: Problem[Any],
-        state: None,
+        state: _Spell | None,
         run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        exhausted = run.has_code(Code.MAX_STEPS)
-        slides = system.if_any(exhausted, lambda: _slides(system, problem, run), exhausted)
+        exhausted, end, dt = (
+            run.has_code(Code.MAX_STEPS),
+            run.progress.point.time,
+            run.next_step / 2,
+        )
+        if state:
+            dt = jnp.where(
+                state.steps > _FEW_STEPS,
+                _REACH * (end - state.start) / state.steps.astype(end.dtype),
+                dt,
+            )
+        slides = system.if_any(exhausted, lambda: _slides(system, problem, run, dt), exhausted)
         diagnosis = diagnosis.with_evals(exhausted.astype(jnp.int32) * (_EARLY_STEPS + _LATE_STEPS))
-        return diagnosis.with_status((exhausted & slides, Code.SINGULAR))
+        diagnosis = diagnosis.with_status((exhausted & slides, Code.SINGULAR))
+        if state is None:
+            return diagnosis
+        slid = (diagnosis.code == int(Code.SINGULAR)) & (state.steps > _FEW_STEPS)
+        return diagnosis._replace(failed_at=jnp.where(slid, state.start, jnp.inf))
 
 
-def _slides(system: SteppedSystem, problem: Problem[Any], run: EndedRun) -> Array:
+def _touches_jump(system: SteppedSystem, problem: Problem[Any], step: Step) -> Array:
+    switches, y = unlocated_switches(system.model.f, frozenset()), step.before.ys
+    assert switches is not None
+    reach = _REACH * problem.direction * step.interval.size
+    onward = added(y, [scaled(reach, k) for k in step.trial.slope])
+    crosses, would_cross = (
+        Chord(system, problem, step.interval, y, end).changes_branch(switches)
+        for end in (step.trial.state.ys, onward)
+    )
+    return crosses | would_cross
+
+
+def _slides(
+    system: SteppedSystem, problem: Problem[Any], run: EndedRun, first_step: Array | float
+) -> Array:
     point, zero = run.progress.point, jnp.zeros((), system.dtype)
     t = problem.time_in_span(point.time)
 
@@ -52,7 +128,7 @@ def _slides(system: SteppedSystem, problem: Problem[Any], run: EndedRun) -> Arra
         late = jnp.where(i < _EARLY_STEPS, 0, jnp.maximum(late, change))
         return added(y, [scaled(dt, k) for k in slope]), slope, _SHRINKING * dt, early, late
 
-    start = (point.state.ys, point.state.ys, problem.direction * run.next_step / 2, zero, zero)
+    start = (point.state.ys, point.state.ys, problem.direction * first_step, zero, zero)
     _, slope, _, early, late = lax.fori_loop(0, _EARLY_STEPS + _LATE_STEPS, euler_step, start)
     noise = system.epsilon**0.5 * norm(slope, system.dtype)
     return (late > early / 2) & (early > noise)

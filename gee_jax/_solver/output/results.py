@@ -71,6 +71,7 @@ class Report(NamedTuple):
         held_back: How many steps of that pass were limited by stability.
         crossings: How many crossings it recorded.
         unlocated: How many jumps in f its steps crossed, if it is differentiated.
+        coincidences: How many places it met that may lack a derivative, if it is differentiated.
         settings: The settings of the last pass, if the plan asks for them.
     """
 
@@ -86,6 +87,7 @@ class Report(NamedTuple):
     held_back: Array
     crossings: Array
     unlocated: Array
+    coincidences: Array | None
     settings: PassSettings | None
 
 
@@ -132,7 +134,11 @@ def output_shapes(plan: Plan) -> Outputs:
             steps,
             CrossingRecord(times(m), times(m), at_event(m)) if m else None,
         ),
-        Report(**counts)._replace(settings=settings),
+        Report(
+            **counts
+            | {"settings": settings}
+            | ({} if model.has_coincidences else {"coincidences": None})
+        ),
     )
 
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Tree, count_up_to, select, store
+from gee_jax._arrays import Array, Tree, count_up_to, look_up, select, store, with_derivative_of
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Cursor, Piece, Point, Sample, cursor_at
 from gee_jax._solver.jumps.events.crossings import CrossingRecord
+from gee_jax._solver.jumps.projection import on_equations_at
 from gee_jax._solver.monitors.group import States
 from gee_jax._solver.output.results import Records, StepRecord, blank, output_shapes
 from gee_jax._solver.plan import Plan, Solver
@@ -21,6 +22,8 @@ from gee_jax._solver.run import Run
 # Where a loop over a step's saved times would wait for the host, a step writes a fixed number of
 # them. It is this fraction of all, since few solves take under 16 steps, and within these bounds.
 _SHARE_AT_ONCE, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 16, 4, 64
+# A switch may lie this many resolutions of t from the end of the step that has landed on it.
+_SWITCH_RESOLUTIONS = 16
 
 
 class Taken(NamedTuple):
@@ -57,10 +60,16 @@ def first_save(problem: Problem[Any]) -> Cursor | None:
 
 
 def sample_at(
-    solver: Solver, problem: Problem[Any], piece: Piece, time: Array
+    solver: Solver, problem: Problem[Any], piece: Piece, save: Cursor, due: Array
 ) -> tuple[Sample, Sample]:
-    """The state at an elapsed time within a piece, and what is saved of that state."""
+    """The state at a saved time within a piece, and what is saved of that state if it is due."""
+    time = save.time
     state = solver.stepper.interpolate(piece, piece.fraction_at(time))
+    if problem.true_save_times is not None:
+        margin = _SWITCH_RESOLUTIONS * problem.time_resolution(time)
+        inside = lax.stop_gradient(jnp.clip(time, piece.start + margin, piece.end - margin))
+        t = with_derivative_of(look_up(problem.true_save_times, save.slot), problem.true_time(time))
+        state = on_equations_at(solver, problem, t, state, inside, due & (inside != time))
     return state, solver.observe(problem, time, state)
 
 
@@ -90,7 +99,7 @@ def record(
 
     def write_time(save: Cursor, due: Array, carry: tuple[Any, States]) -> tuple[Any, States]:
         tables, monitors = carry
-        sample, monitors = each(partial(_output, solver))(problem, piece, monitors, save.time, due)
+        sample, monitors = each(partial(_output, solver))(problem, piece, monitors, save, due)
         return each(_stored)(tables, save.slot, due, sample), monitors
 
     if steps:
@@ -163,11 +172,11 @@ def _stored(tables: Tree, slot: Array, due: Array, values: Tree) -> Tree:
 
 
 def _output(
-    solver: Solver, problem: Problem[Any], piece: Piece, monitors: States, time: Array, due: Array
+    solver: Solver, problem: Problem[Any], piece: Piece, monitors: States, save: Cursor, due: Array
 ) -> tuple[Sample, States]:
     """What is saved at one time, and the monitors' states once they have seen it if it is due."""
-    state, sample = sample_at(solver, problem, piece, time)
-    problem, time, state = lax.stop_gradient((problem, time, state))
+    state, sample = sample_at(solver, problem, piece, save, due)
+    problem, time, state = lax.stop_gradient((problem, save.time, state))
     return sample, select(due, solver.monitors.at_output(problem, monitors, time, state), monitors)
 
 
@@ -183,9 +192,9 @@ def _write_some(
     assert before.next_save is not None
     first, accepted = before.next_save.slot, after.steps > before.steps
     slots = first + np.arange(saves_at_once(solver.plan), dtype=np.int32)
-    times = jax.vmap(partial(_save_at, problem))(slots).time
-    due = accepted & after.can_save(times)
-    samples, seen = jax.vmap(partial(_output, solver, problem, piece, after.monitors))(times, due)
+    saves = jax.vmap(partial(_save_at, problem))(slots)
+    due = accepted & after.can_save(saves.time)
+    samples, seen = jax.vmap(partial(_output, solver, problem, piece, after.monitors))(saves, due)
     places = jnp.where(due, slots, solver.plan.saving.times)
     tables = jax.tree.map(lambda table, x: table.at[places].set(x, mode="drop"), tables, samples)
     next_save = _save_at(problem, first + due.sum(dtype=jnp.int32))

@@ -74,9 +74,15 @@ def measure(model: Model, problem: Problem[Tolerance], before: Outputs, after: O
         discrepancy = jnp.where(after.report.event == before.report.event, discrepancy, jnp.inf)
     if crossings and (old := before.records.crossings):
         used = jnp.arange(model.max_crossings, dtype=np.int32) < after.report.crossings
-        each = _at_event(of_state, old.time, old.at_event, crossings.time, crossings.at_event, used)
-        same = before.report.crossings == after.report.crossings
-        same &= (~used | (old.which == crossings.which)).all()
+        both = (old.time, old.at_event, crossings.time, crossings.at_event)
+        each, same = _at_event(of_state, *both, used), old.which == crossings.which
+        if model.has_ties:
+            # Crossings that lie within the tolerance of each other may come in either order, and
+            # the state before one then depends on that order.
+            crowded = used & _has_near_neighbour(of_state, crossings.time)
+            each = _at_event(of_state, *both, used, used & ~crowded)
+            same |= crowded & (jnp.where(used, old.which - crossings.which, 0).sum() == 0)
+        same = (before.report.crossings == after.report.crossings) & (~used | same).all()
         errors.append(each.error)
         discrepancy = jnp.where(same, jnp.maximum(discrepancy, each.discrepancy), jnp.inf)
     if times and before.records.times and problem.save_times is not None:
@@ -85,6 +91,13 @@ def measure(model: Model, problem: Problem[Tolerance], before: Outputs, after: O
         at_times = of_saved.discrepancy(before.records.times, times, in_both)
         discrepancy = jnp.maximum(discrepancy, at_times)
     return Measures(largest(errors, model.time_dtype), discrepancy)
+
+
+def _has_near_neighbour(norm: _Norm, times: Array) -> Array:
+    """Whether each of some sorted times is within two tolerances of the one before or after it."""
+    allowed = largest(norm.atol, norm.dtype) + largest(norm.rtol, norm.dtype) * times[1:]
+    near = times[1:] - times[:-1] <= 2 * allowed
+    return jnp.pad(near, (0, 1)) | jnp.pad(near, (1, 0))
 
 
 def _at_terminal_event(model: Model, norm: _Norm, before: Outputs, after: Outputs) -> Measures:
@@ -105,13 +118,19 @@ def _at_event(
     new_time: Array,
     new: AtEvent,
     used: Array | None = None,
+    comparable: Array | None = None,
 ) -> Measures:
-    """An event's state is held to the tolerance like any other, and its time like a component."""
+    """An event's state is held to the tolerance like any other, and its time like a component.
+
+    For a table, only the `used` slots count. States are compared only where they are `comparable`.
+    """
+    comparable = used if comparable is None else comparable
     of_time = _Norm([largest(norm.rtol, norm.dtype)], [largest(norm.atol, norm.dtype)], norm.dtype)
     earlier, later = Sample([old_time], [old.time_error]), Sample([new_time], [new.time_error])
     return Measures(
         jnp.maximum(norm.error(new.state, used), of_time.error(later, used)),
         jnp.maximum(
-            norm.discrepancy(old.state, new.state, used), of_time.discrepancy(earlier, later, used)
+            norm.discrepancy(old.state, new.state, comparable),
+            of_time.discrepancy(earlier, later, used),
         ),
     )

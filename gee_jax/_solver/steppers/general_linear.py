@@ -33,6 +33,7 @@ from gee_jax._solver.steppers.protocol import (
     Deferred,
     ErrorModel,
     MethodInfo,
+    Origin,
     Start,
     Trial,
     advanced,
@@ -97,7 +98,12 @@ class GeneralLinear:
         )
 
     def start(
-        self, system: System, problem: Problem[Any], state: Sample, interval: Interval
+        self,
+        system: System,
+        problem: Problem[Any],
+        state: Sample,
+        interval: Interval,
+        origin: Origin | None = None,
     ) -> Start:
         reused, no_slopes = [], Slopes(system.lanes)
         for i, _ in self._schedule.reused:

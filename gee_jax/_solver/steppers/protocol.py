@@ -131,6 +131,14 @@ class Start(NamedTuple):
     reused: list[Arrays]
 
 
+class Origin(NamedTuple):
+    """The problem, the true time and y just before a jump, when y met the algebraic equations."""
+
+    problem: Problem[Any]
+    t: Array
+    ys: Arrays
+
+
 class Stepper(Protocol):
     """A method that advances y and ε. It is hashable, and equal steppers share compiled code."""
 
@@ -139,7 +147,12 @@ class Stepper(Protocol):
         """The facts about the method."""
 
     def start(
-        self, system: System, problem: Problem[Any], state: Sample, interval: Interval
+        self,
+        system: System,
+        problem: Problem[Any],
+        state: Sample,
+        interval: Interval,
+        origin: Origin | None = None,
     ) -> Start:
         """Prepare for a step that follows no other, at t0 or after a jump."""
 

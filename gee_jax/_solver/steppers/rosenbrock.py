@@ -41,6 +41,7 @@ from gee_jax._solver.steppers.protocol import (
     ErrorModel,
     HalfSteps,
     MethodInfo,
+    Origin,
     Start,
     Trial,
     advanced,
@@ -124,12 +125,17 @@ class RosenbrockPair:
         return trial, Deferred(partial(self._coefficients, equations, substeps, midpoint))
 
     def start(
-        self, system: System, problem: Problem[Any], state: Sample, interval: Interval
+        self,
+        system: System,
+        problem: Problem[Any],
+        state: Sample,
+        interval: Interval,
+        origin: Origin | None = None,
     ) -> Start:
         if problem.mass is None:
             return Start(state, [])
         equations = equations_of(system, self.structure, state.ys)
-        return consistent_start(equations, problem, state, interval)
+        return consistent_start(equations, problem, state, interval, origin)
 
     @property
     def interpolate(self) -> WithCurvedError:

@@ -1,28 +1,42 @@
 """Crossings after which the solve goes on, from the same state or from a reset one."""
 
-from itertools import islice
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from gee_jax._arrays import Array, Arrays, added, count_up_to, look_up, scaled, select, zeros_like
+from gee_jax._arrays import (
+    Array,
+    Arrays,
+    added,
+    at_most,
+    count_up_to,
+    look_up,
+    scaled,
+    select,
+    zeros_like,
+)
 from gee_jax._solver.core.model import of_function
 from gee_jax._solver.core.problem import Interval, Problem
-from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, TYPICAL_ROUNDINGS
+from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, NOISE_ROUNDINGS, TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Piece, Point, Sample
-from gee_jax._solver.core.system import System
 from gee_jax._solver.jumps.events.location import AtEvent, locate_crossing
-from gee_jax._solver.jumps.events.roots import Root
+from gee_jax._solver.jumps.events.resets import fired_at, only, reset
+from gee_jax._solver.jumps.events.roots import Root, root_function
+from gee_jax._solver.jumps.events.ties import state_and_slope
 from gee_jax._solver.jumps.events.values import (
     EventValues,
+    Queue,
     crosses_zero,
     evaluate_events,
+    event_resolution,
     is_on_zero,
+    rounding_noise,
     signed_zero,
     values_rates_and_noise,
 )
-from gee_jax._solver.steppers.protocol import SteppedSystem
+from gee_jax._solver.steppers.protocol import Origin, SteppedSystem
 from gee_jax._tracing.program import tangent
 
 
@@ -67,7 +81,7 @@ class Restart(NamedTuple):
     record: CrossingRecord
 
 
-def no_crossings(system: System) -> CrossingCounts:
+def no_crossings(system: SteppedSystem) -> CrossingCounts:
     """The counts at t0."""
     return CrossingCounts(
         counts=jnp.zeros(len(system.events.options), jnp.int32),
@@ -76,14 +90,14 @@ def no_crossings(system: System) -> CrossingCounts:
     )
 
 
-def no_restart(system: System, state: Sample) -> Restart:
+def no_restart(system: SteppedSystem, state: Sample) -> Restart:
     """What stands in for a `Restart` after a step without a crossing."""
     zero, leaves = jnp.zeros((), system.dtype), zeros_like(list(system.model.state))
     at_event = AtEvent(zero, Sample(leaves, leaves))  # type: ignore[arg-type]
     return Restart(state, state.ys, CrossingRecord(zero, zero, at_event))
 
 
-def would_end_solve(system: System, crossings: CrossingCounts | None) -> Array:
+def would_end_solve(system: SteppedSystem, crossings: CrossingCounts | None) -> Array:
     """For each event function, whether its next crossing ends the solve."""
     events = system.events
     if crossings is None:
@@ -97,17 +111,6 @@ def piles_up(crossings: CrossingCounts, root: Root, time: Array) -> Array:
     return ~root.was_pending & (time <= look_up(crossings.pile_up_before, root.which))
 
 
-def reset(system: System, problem: Problem[Any], elapsed: Array, y: Arrays, index: Array) -> Arrays:
-    """y after the reset that belongs to an event function; or after any reset, if it has none."""
-    events, t = system.events, problem.time_in_span(elapsed)
-    assert events.reset is not None
-    results = iter(system.call(events.reset, t, y, problem.params, in_parts=True))
-    owner, chosen = of_function(events.owners, index), list(islice(results, len(y)))
-    for number in np.flatnonzero([event.resets for event in events.options])[1:].tolist():
-        chosen = select(owner == number, list(islice(results, len(y))), chosen)
-    return chosen
-
-
 def restart_at_root(
     system: SteppedSystem, root: Root, problem: Problem[Any], interval: Interval, piece: Piece
 ) -> Restart:
@@ -118,19 +121,19 @@ def restart_at_root(
     """
     time, state, time_error, errors = locate_crossing(system, problem, piece, root)
     at_event = AtEvent(time_error, Sample(system.merge(state.ys), system.merge(errors)))
-    resets = of_function(system.events.resets, root.which)
+    instant, fired = interval._replace(start=time, size=0 * time), fired_at(system, root)
+    resets, t = fired.any(), system.stage_time(problem, instant, 0)
+    origin = Origin(problem, t, state.ys)
     if system.events.reset:
         # ε goes through the reset's derivative, since y + ε itself might take another branch.
         new = tangent(
             system.events.reset,
-            lambda x: reset(system, problem, x[0], x[1], root.which),
+            lambda x: reset(system, problem, x[0], x[1], fired),
             (time, state.ys),
             (time_error, errors),
         )
         state = select(resets, Sample(*new), state)
-    instant = interval._replace(start=time, size=0 * time)
-    state, reused = system.stepper.start(system, problem, state, instant)
-    t = system.stage_time(problem, instant, 0)
+    state, reused = system.stepper.start(system, problem, state, instant, origin)
     slope = reused[0] if reused else system.slope(problem, t, state.ys)
     lag = jnp.where(resets, -problem.direction * time_error, 0)
     state = state._replace(errors=added(state.errors, [scaled(lag, k) for k in slope]))
@@ -138,35 +141,79 @@ def restart_at_root(
 
 
 def after_crossing(
-    system: System,
+    system: SteppedSystem,
     problem: Problem[Any],
+    piece: Piece,
     root: Root,
     before: EventValues,
     crossings: CrossingCounts,
     restart: Restart,
 ) -> tuple[EventValues, CrossingCounts]:
     """The event functions and the counts after a restart."""
-    events, time = system.events, restart.record.time
-    crossed = np.arange(len(events.owners), dtype=np.int32) == root.which
-    at_root = evaluate_events(system, problem, time, system.split(restart.record.at_event.state.ys))
-    crossed_too = crosses_zero(system, before.values, at_root) & ~crossed & ~root.was_pending
+    events, time, crossed = system.events, restart.record.time, only(system, root.which)
+    members = root.tie.members if root.tie else crossed
+    y, old_slope = (
+        system.split(restart.record.at_event.state.ys),
+        state_and_slope(system, problem, piece, root.fraction)[1],
+    )
+    at_root, old_rates, _ = values_rates_and_noise(system, problem, time, y, old_slope)
     values, rates, noise = values_rates_and_noise(
         system, problem, time, restart.state.ys, restart.slope
     )
-    noise = jnp.where(crossed | crossed_too, noise + 2 * abs(at_root), noise)
-    # A function that is still on zero counts as being on the side that it leaves for. Another that
-    # crossed at the same time keeps its old side, so that the next step finds it.
-    sides = jnp.where(crossed & (rates != 0), rates, before.values)
-    on_zero = (abs(values) <= noise) & ~(crossed & root.was_pending)
-    after = before._replace(
-        values=jnp.where(on_zero, signed_zero(sides), values),
-        noise=noise,
-        pending=None if before.pending is None else before.pending & ~crossed,
-    )
+    # A function is at zero at its root, however far rounding has left it. One that jumped is not.
+    on_root = members & ~before.any_pending
+    on_root = on_root if before.jumped is None else on_root & ~before.jumped
+    noise = jnp.where(on_root, noise + 2 * abs(at_root), noise)
+    noise = jnp.where(is_on_zero(before.values), jnp.maximum(noise, before.noise), noise)
+    if before.queue:
+        noise = jnp.where(before.queue.on_root, jnp.maximum(noise, 2 * abs(at_root)), noise)
+    after = before._replace(noise=noise)
+    if before.jumped is not None:
+        after = after._replace(
+            jumped=jnp.zeros_like(crossed),
+            blind_until=_clear_of_jump(system, problem, piece, root, restart),
+        )
+        onward = [scaled(problem.direction * (after.blind_until - time), k) for k in restart.slope]
+        later = evaluate_events(system, problem, after.blind_until, added(restart.state.ys, onward))
+        values = jnp.where(before.jumped, later, values)
+        after = after._replace(noise=jnp.where(before.jumped, 0, noise))
 
-    time_to_leave = jnp.where(on_zero & (rates != 0), noise / abs(rates), 0)
+    # A function that is still on zero counts as being on the side that it leaves for, if it leaves.
+    on_zero, stopped = (
+        abs(values) <= after.noise,
+        abs(rates) <= system.epsilon**0.5 * abs(old_rates),
+    )
+    sides = jnp.where(crossed & ~stopped, rates, before.values)
+    after = after._replace(values=jnp.where(on_zero, signed_zero(sides), values))
+    if before.held is not None:
+        after = after._replace(held=on_zero & (before.held | (members & stopped)))
+    if before.pending is not None:
+        waiting = members & ~crossed & ~events.steady if root.tie else before.pending & ~crossed
+        after = after._replace(
+            pending=waiting, values=jnp.where(waiting, signed_zero(before.values), after.values)
+        )
+    if before.queue and root.tie:
+        old_sides = jnp.sign(before.values)
+        about_to_cross = on_zero & ~stopped & (old_sides * rates < 0)
+        undone = jnp.where(on_zero, ~about_to_cross, old_sides * values > 0)
+        served = before.queue.served | (fired_at(system, root) & (events.takes_fired | undone))
+        lookahead = jnp.where(waiting.any(), piece.end - piece.start, 0)
+        own_root = waiting & about_to_cross & (lookahead > 0)
+        after = after._replace(
+            queue=Queue(
+                own_root,
+                waiting & served,
+                restart.record.at_event.time_error * waiting.any().astype(time.dtype),
+                lookahead,
+            )
+        )
+
+    time_to_leave = jnp.where(on_zero & ~stopped, after.noise / abs(rates), 0)
     # Crossings pile up if a function is back at zero within the rounding of t or of itself.
     too_soon = time + AMPLIFIED_ROUNDINGS * (jnp.finfo(time.dtype).eps * time + time_to_leave)
+    # One that has stopped may only be falling through its noise, about as it fell before.
+    fall = jnp.sqrt(after.noise * piece.end / abs(old_rates))
+    too_soon += jnp.where(on_zero & stopped & (old_rates != 0), NOISE_ROUNDINGS * fall, 0)
     occurred = np.arange(len(events.options)) == of_function(events.owners, root.which)
     return after, CrossingCounts(
         crossings.counts + occurred.astype(jnp.int32),
@@ -175,34 +222,50 @@ def after_crossing(
     )
 
 
-def _doubt(
-    system: System, problem: Problem[Any], root: Root, count: Array, restart: Restart
+def _clear_of_jump(
+    system: SteppedSystem, problem: Problem[Any], piece: Piece, root: Root, restart: Restart
 ) -> Array:
-    """The error of a crossing's time over its distance from t1.
+    """The time by which y has left the level at which a function has jumped, if one has."""
+    time, y, level = (
+        restart.record.time,
+        restart.state.ys,
+        partial(root_function, system, problem, root),
+    )
+    motion = (jnp.ones_like(time), [scaled(problem.direction, k) for k in restart.slope])
+    rate = tangent(system.events.function, lambda x: level(*x), (time, y), motion)[1]
+    wait = jnp.nan_to_num(rounding_noise(system, partial(level, time), y) / abs(rate), posinf=0)
+    length = piece.end - piece.start
+    wait = at_most(wait, system.epsilon**0.5 * length) + system.epsilon * length
+    wait = 2 * (wait + event_resolution(system, problem, time))
+    return time + jnp.where(root.level is not None and root.level >= 0, wait, 0)
 
-    For a reset, the distance is that from the nearest saved time or impulse too.
-    """
+
+def _doubt(
+    system: SteppedSystem, problem: Problem[Any], root: Root, count: Array, restart: Restart
+) -> Array:
+    """The error of a crossing's time over its distance from t1, and for a reset any saved time."""
     (time, _, at_event), events = restart.record, system.events
     resets, distance = of_function(events.resets, root.which), problem.span - time
-    for table in (problem.save_times, problem.impulses and problem.impulses.times):
-        if table is not None:
-            following = count_up_to(table, time)
-            for slot in (jnp.maximum(following - 1, 0), following):
-                apart = jnp.where(resets, abs(look_up(table, slot) - time), jnp.inf)
-                distance = jnp.minimum(distance, apart)
+    if (table := problem.save_times) is not None:
+        following = count_up_to(table, time)
+        for slot in (jnp.maximum(following - 1, 0), following):
+            apart = jnp.where(resets, abs(look_up(table, slot) - time), jnp.inf)
+            distance = jnp.minimum(distance, apart)
     # Rounding moves each crossing a little, and these moves add up at random.
     noise = TYPICAL_ROUNDINGS * system.epsilon * time * jnp.sqrt(count.astype(time.dtype) + 1)
     # The root of a function of t alone is exact.
     y = system.split(at_event.state.ys)
     direction = [abs(x).astype(x.dtype) + k for x, k in zip(y, restart.slope)]
     _, by_y = tangent(
-        events.function, lambda y: evaluate_events(system, problem, time, y), y, direction
+        events.function, partial(root_function, system, problem, root, time), y, direction
     )
-    exact = root.was_pending | (look_up(by_y, root.which) == 0)
+    exact = root.was_pending | (by_y == 0)
     return jnp.where(exact, 0, (abs(at_event.time_error) + noise) / distance)
 
 
-def doubt_at_the_end(system: System, problem: Problem[Any], end: Point, last: EventValues) -> Array:
+def doubt_at_the_end(
+    system: SteppedSystem, problem: Problem[Any], end: Point, last: EventValues
+) -> Array:
     """The largest ratio of an event function's error at t1 to its distance from zero."""
     values = evaluate_events(system, problem, end.time, end.state.ys)
     errors = abs(evaluate_events(system, problem, end.time, end.state.companion) - values)

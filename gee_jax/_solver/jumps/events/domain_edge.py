@@ -14,10 +14,10 @@ from gee_jax._solver.core.model import of_function
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
 from gee_jax._solver.core.state import Piece, Sample
-from gee_jax._solver.core.system import System
 from gee_jax._solver.core.tolerance import Tolerance
-from gee_jax._solver.jumps.events.roots import Root
+from gee_jax._solver.jumps.events.roots import Root, no_root
 from gee_jax._solver.jumps.events.values import crosses_zero, evaluate_events
+from gee_jax._solver.steppers.protocol import SteppedSystem
 from gee_jax._status import Code
 
 # An event function that this many more of the last step would take to zero has its event here.
@@ -31,7 +31,7 @@ _RATE_MISMATCH = 0.5
 
 
 def companion_rests_on_event(
-    system: System, problem: Problem[Any], piece: Piece, values: Array
+    system: SteppedSystem, problem: Problem[Any], piece: Piece, values: Array
 ) -> Array:
     """Whether y + ε has come to rest on each event, at the end of a step where y has these values.
 
@@ -45,7 +45,7 @@ def companion_rests_on_event(
 
 
 def root_at_edge(
-    system: System, problem: Problem[Any], code: Array, piece: Piece, terminal: Array
+    system: SteppedSystem, problem: Problem[Any], code: Array, piece: Piece, terminal: Array
 ) -> Root:
     """The event at which a run got stuck, if any, given its status and its last step."""
     (values, change), (companions, companions_change) = _values_and_changes(system, problem, piece)
@@ -58,17 +58,17 @@ def root_at_edge(
     stuck |= code == int(Code.EVENT)
     arrives = y_arrives | companion_arrives
     happened = stuck & arrives.any()
-    return Root(
-        happened,
+    return no_root(system, jnp.ones_like(piece.end))._replace(
+        happened=happened,
         which=jnp.argmax(arrives).astype(jnp.int32),
-        fraction=jnp.ones_like(piece.end),
         at_edge=happened,
         companion_first=companion_arrives.any(),
-        was_pending=jnp.array(False),
     )
 
 
-def only_touches_zero(system: System, problem: Problem[Any], piece: Piece, root: Root) -> Array:
+def only_touches_zero(
+    system: SteppedSystem, problem: Problem[Any], piece: Piece, root: Root
+) -> Array:
     """Whether the event function comes to rest at its root.
 
     The derivative of the event's time is then one vanishing number over another.
@@ -84,11 +84,13 @@ def only_touches_zero(system: System, problem: Problem[Any], piece: Piece, root:
     slow = abs(of_y) * piece.end < _TOUCHING * abs(initial) * (piece.end - piece.start)
     slow &= ~of_function(system.events.steady, root.which)
     at_edge = root.at_edge | (abs(of_companion - of_y) > _RATE_MISMATCH * abs(of_y))
+    if root.level is not None:
+        slow &= root.level < 0
     return root.happened & ~root.was_pending & slow & at_edge
 
 
 def time_error_at_edge(
-    system: System, problem: Problem[Any], time: Array, state: Sample, root: Root
+    system: SteppedSystem, problem: Problem[Any], time: Array, state: Sample, root: Root
 ) -> Array:
     """How long the slower of y and y + ε would still take to reach the edge. It calls f once."""
 
@@ -103,7 +105,7 @@ def time_error_at_edge(
 
 
 def _values_and_changes(
-    system: System, problem: Problem[Any], piece: Piece
+    system: SteppedSystem, problem: Problem[Any], piece: Piece
 ) -> list[tuple[Array, Array]]:
     """For y and for y + ε: the event functions at the end of a step, and their change over it."""
     before, after, results = piece.before, piece.after, []

@@ -4,19 +4,21 @@ The exact solution crosses a little later or earlier than y does. For an event f
 delay is −(∂g/∂y·ε)/(dg/dt) to first order, and it is the estimate of the error of the event's time.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, added, look_up, scaled, select, with_derivative_of
+from gee_jax._arrays import Array, Arrays, added, scaled, select, with_derivative_of
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Piece, Sample
 from gee_jax._solver.core.system import System
 from gee_jax._solver.jumps.events.domain_edge import only_touches_zero, time_error_at_edge
-from gee_jax._solver.jumps.events.roots import Root
-from gee_jax._solver.jumps.events.values import evaluate_events, rounding_noise
+from gee_jax._solver.jumps.events.resets import on_sides
+from gee_jax._solver.jumps.events.roots import Root, root_function
+from gee_jax._solver.jumps.events.values import rounding_noise
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
 # A step of Newton's method leaves a root in place, but doubles the number of its derivatives that
@@ -65,7 +67,7 @@ def locate_terminal_event(
     time, state, tangent = _at_root(system, problem, piece, root, no_derivative=touches)
     # The fraction has a last bit, and y may have finer ones. A restart from y must be on the event.
     state = state._replace(ys=added(state.ys, _move_to_level(system, tangent, 0.0)))
-    delay = -_value_and_error(system, problem, time, state, root)[1] / tangent.rate
+    delay = _delay(piece, root, _value_and_error(system, problem, time, state, root)[1], tangent)
     at_edge = time_error_at_edge(system, *lax.stop_gradient((problem, time, state, root)))
     time_error = jnp.where(root.at_edge, at_edge, delay * (piece.end - piece.start))
     errors = tangent.moved(state.errors, delay)
@@ -82,16 +84,27 @@ def locate_crossing(
     """
     time, state, tangent = _at_root(system, problem, piece, root, no_derivative=jnp.array(False))
     length = piece.end - piece.start
-    noise = rounding_noise(system, *lax.stop_gradient((problem, time, state.ys)))
-    past_zero = jnp.sign(tangent.rate) * _PAST_SHARE * look_up(noise, root.which)
+    constants, instant, y = lax.stop_gradient((problem, time, state.ys))
+    noise = rounding_noise(system, partial(root_function, system, constants, root, instant), y)
+    past_zero = jnp.sign(tangent.rate) * _PAST_SHARE * noise
     past_zero += system.epsilon * tangent.rate
     ys = added(state.ys, _move_to_level(system, tangent, jnp.where(root.was_pending, 0, past_zero)))
+    if root.tie and system.model.reset_levels:
+        ys = on_sides(system, problem, time, ys, root.tie.sides, root.tie.margins)
     time_rounding = (time - piece.start) / jnp.where(length > 0, length, 1) - tangent.fraction
     errors = [e - lax.stop_gradient(new - old) for e, new, old in zip(state.errors, ys, state.ys)]
     errors = tangent.moved(errors, jnp.where(length > 0, lax.stop_gradient(time_rounding), 0))
     value, error = _value_and_error(system, problem, time, Sample(ys, errors), root)
-    delay = -(lax.stop_gradient(value) + error) / tangent.rate
+    delay = _delay(piece, root, lax.stop_gradient(value) + error, tangent)
     return time, Sample(ys, errors), delay * length, tangent.moved(errors, delay)
+
+
+def _delay(piece: Piece, root: Root, excess: Array, tangent: _Tangent) -> Array:
+    """The fraction of the step by which y + ε crosses later, where its function has this value."""
+    own, length = -excess / tangent.rate, piece.end - piece.start
+    if root.tie is None:
+        return own
+    return jnp.where(root.was_pending, root.tie.time_error / jnp.where(length > 0, length, 1), own)
 
 
 def _at_root(
@@ -102,8 +115,7 @@ def _at_root(
     def along_piece(fraction: Array) -> tuple[Array, Arrays]:
         state = system.stepper.interpolate(piece, fraction)
         leader = select(root.at_edge & root.companion_first, state.companion, state.ys)
-        values = evaluate_events(system, problem, piece.time_at(fraction), leader)
-        return values[root.which], state.ys
+        return root_function(system, problem, root, piece.time_at(fraction), leader), state.ys
 
     @jax.jit
     def linearised(fraction: Array) -> _Tangent:
@@ -130,11 +142,11 @@ def _move_to_level(system: System, tangent: _Tangent, level: Array | float) -> A
 
 
 def _value_and_error(
-    system: System, problem: Problem[Any], time: Array, state: Sample, root: Root
+    system: SteppedSystem, problem: Problem[Any], time: Array, state: Sample, root: Root
 ) -> tuple[Array, Array]:
     """The event function at y, and what ε adds to it to first order."""
-    both = jax.jvp(lambda y: evaluate_events(system, problem, time, y), [state.ys], [state.errors])
-    value, error = (jnp.where(root.at_edge | root.was_pending, 0, x[root.which]) for x in both)
+    both = jax.jvp(partial(root_function, system, problem, root, time), [state.ys], [state.errors])
+    value, error = (jnp.where(root.at_edge | root.was_pending, 0, x) for x in both)
     return value, error
 
 

@@ -3,9 +3,12 @@
 A step is as long as y allows, and an event function may cross zero many times within it. So the
 search moves a window over the step, and samples it. The window moves on once the samples show that
 each function keeps clear of zero or is monotone. Otherwise the window is halved.
+
+Where a function may jump, the window stops just short of that place. The next one is only as wide
+as it must be to hold the jump, and a function that jumps to zero or across it has crossed there.
 """
 
-from functools import partial
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, select
+from gee_jax._arrays import Array, Arrays, at_least, at_most, select
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Piece
 from gee_jax._solver.core.system import System
@@ -21,8 +24,11 @@ from gee_jax._solver.jumps.events.domain_edge import companion_rests_on_event
 from gee_jax._solver.jumps.events.values import (
     EventValues,
     crosses_zero,
-    evaluate_on_piece,
-    held_on_zero,
+    evaluate_events,
+    evaluate_levels,
+    event_resolution,
+    is_on_zero,
+    kept_on_zero,
     negligible_value,
 )
 from gee_jax._solver.steppers.protocol import SteppedSystem
@@ -36,6 +42,10 @@ _DIP = 0.08
 _ROUGHNESS = 2.0
 # After this many windows in one step, the samples are believed.
 _MOST_WINDOWS = 4096
+# The window around a jump is this power of machine epsilon wide, which leaves it some digits.
+_JUMP_WINDOW_POWER = 2 / 3
+# Over a window, a smooth function changes by less than this many times what it does near one end.
+_SMOOTH_CHANGES = 12.0
 
 
 class SearchResult(NamedTuple):
@@ -47,6 +57,7 @@ class SearchResult(NamedTuple):
         clearance: How near to zero each function came where it turned back without crossing.
         rates: For each function that crosses, its rate of change per fraction of the step.
         overshoot: How far past zero such a function would turn back, if it is slowing down.
+        crossing: Which functions cross within the bracket.
     """
 
     crossed: Array
@@ -54,6 +65,7 @@ class SearchResult(NamedTuple):
     clearance: Array
     rates: Array
     overshoot: Array
+    crossing: Array
 
 
 class _Window(NamedTuple):
@@ -64,12 +76,15 @@ class _Window(NamedTuple):
         width: The width of the window that starts there.
         sampled: How many windows have been sampled.
         going: Whether the search goes on.
+        jump: The ends of the window around the next place where a function may jump, if any is
+            known. It is None for a model without such places.
     """
 
     result: SearchResult
     width: Array
     sampled: Array
     going: Array
+    jump: tuple[Array, Array] | None
 
 
 def search_step(
@@ -81,39 +96,141 @@ def search_step(
     terminal: Array,
 ) -> SearchResult:
     """Search a step where that is wanted. `terminal` marks functions that would end the solve."""
-    sample = jax.jit(partial(evaluate_on_piece, system, problem, piece))
-    narrowest = float(jnp.finfo(system.dtype).eps) ** 0.5
-
-    def sample_window(window: _Window) -> _Window:
-        result, width, count, _ = window
-        low, before = result.reached.low, result.reached.values
-        high = jnp.minimum(low + width, 1)
-        fractions = [low, *(low + float(x) * (high - low) for x in _NODES[1:-1]), high]
-        samples = [before, *(held_on_zero(sample(x), before, start.noise) for x in fractions[1:])]
-        resolved, clearance, bend = _shape(samples)
-        exhausted = count >= _MOST_WINDOWS
-        believed = resolved.all() | (width <= narrowest) | exhausted
-        crossed, reached, rates = _first_bracket(system, result.reached, fractions, samples)
-        slopes = rates * (high - low)
-        overshoot = jnp.where(bend > 0, slopes * (slopes / (2 * bend)), jnp.inf)
-        clearance = jnp.where(exhausted, 0, jnp.minimum(result.clearance, clearance))
-        found = SearchResult(crossed, reached, clearance, rates, overshoot)
-        result = select(believed, found, result)
-        width = jnp.where(believed, 2 * (high - low), (high - low) / 2)
-        going = ~believed | (~crossed & (high < 1))
-        return select(window.going, _Window(result, width, count + 1, going), window)
-
-    one, far = jnp.ones((), system.dtype), jnp.full_like(start.values, jnp.inf)
-    nothing = SearchResult(jnp.array(False), start._replace(low=0 * one), far, far, far)
+    search, one = _Search(system, problem, piece, start), jnp.ones((), system.dtype)
+    low, going = 0 * one, wanted if start.pending is None else wanted & ~start.any_pending
+    if start.blind_until is not None:
+        low = jnp.clip(piece.fraction_at(start.blind_until), 0, 1)
+        going &= low < 1
+    far, none = jnp.full_like(start.values, jnp.inf), jnp.zeros(start.values.shape, bool)
+    nothing = SearchResult(jnp.array(False), start._replace(low=low), far, far, far, none)
     result = lax.while_loop(
         lambda window: system.lanes.vote(window.going),
-        sample_window,
-        _Window(nothing, one, jnp.int32(0), wanted),
+        lambda window: select(window.going, search.advanced(window), window),
+        _Window(nothing, one, jnp.int32(0), going, search.no_jump),
     ).result
     rests = companion_rests_on_event(system, problem, piece, result.reached.values)
-    occurs = (rests & terminal).any()
-    occurs = occurs if start.pending is None else occurs | start.pending.any()
+    occurs = (rests & terminal).any() | start.any_pending
     return result._replace(crossed=result.crossed | (wanted & occurs))
+
+
+class _Search:
+    """Samples the event functions, and the levels at which they may jump, within one step."""
+
+    def __init__(
+        self, system: SteppedSystem, problem: Problem[Any], piece: Piece, start: EventValues
+    ) -> None:
+        self.system, self.piece, self.switches = system, piece, system.model.event_levels
+        self.eps = float(jnp.finfo(system.dtype).eps)
+        self.resolution = event_resolution(system, problem, piece.end)
+        beyond = jnp.full((), 2, system.dtype)
+        self.no_jump = (beyond, beyond) if self.switches else None
+
+        def at(fraction: Array) -> tuple[Array, Arrays]:
+            return piece.time_at(fraction), system.stepper.interpolate(piece, fraction).ys
+
+        self.values = jax.jit(lambda x: evaluate_events(system, problem, *at(x)))
+        self.levels = jax.jit(lambda x: evaluate_levels(system, problem, *at(x)))
+
+    def advanced(self, window: _Window) -> _Window:
+        """The search after one more window."""
+        result, width, count, _, jump = window
+        known, low = result.reached, result.reached.low
+        high, on_jump = jnp.minimum(low + width, 1), jnp.array(False)
+        if jump:
+            on_jump = low >= jump[0]
+            high = jnp.where(on_jump, jump[1], at_most(high, jump[0]))
+        fractions = [low, *(low + float(x) * (high - low) for x in _NODES[1:-1]), high]
+        samples = [known.values, *(self._sample(x, known) for x in fractions[1:])]
+        exhausted = count >= _MOST_WINDOWS
+        found, resolved = self._smooth_window(known, fractions, samples)
+        believed = resolved | (width <= self.eps**0.5) | exhausted
+        if jump:
+            splits, clear, jump = self._next_jump(
+                fractions, ~on_jump & ~exhausted & window.going, jump
+            )
+            believed = on_jump | (
+                ~splits & believed & (clear | (width <= self.eps**0.5) | exhausted)
+            )
+            found = select(on_jump, self._jump_window(known, high, samples), found)
+            jump = select(on_jump, self.no_jump, jump)
+        clearance = jnp.where(exhausted, 0, jnp.minimum(result.clearance, found.clearance))
+        result = select(believed, found._replace(clearance=clearance), result)
+        new_width = jnp.where(believed, 2 * (high - low), (high - low) / 2)
+        if jump:
+            new_width = jnp.where(believed | splits, at_least(new_width, width), new_width)
+        going = ~believed | (~found.crossed & (high < 1))
+        return _Window(result, new_width, count + 1, going, jump)
+
+    def _sample(self, fraction: Array, known: EventValues) -> Array:
+        values = kept_on_zero(self.values(fraction), known)
+        return values if known.held is None else jnp.where(known.held, known.values, values)
+
+    def _smooth_window(
+        self, known: EventValues, fractions: Arrays, samples: Arrays
+    ) -> tuple[SearchResult, Array]:
+        """What a window without a jump shows, and whether it resolves all functions."""
+        if self.system.model.has_jumps:
+            # A function that misses zero at the step's end only by the rounding of t has reached it.
+            (earlier, last), piece = samples[-2:], self.piece
+            time = (fractions[-1] - fractions[-2]) * (piece.end - piece.start)
+            arrives = abs(last) * time <= self.resolution * (abs(earlier) - abs(last))
+            arrives &= (fractions[-1] == 1) & (time > 0) & ~is_on_zero(last) & jnp.isfinite(earlier)
+            samples = [
+                *samples[:-1],
+                jnp.where(arrives & crosses_zero(self.system, last, 0 * last), 0, last),
+            ]
+        resolved, clearance, bend = _shape(samples)
+        crossing, reached, rates = _first_bracket(self.system, known, fractions, samples)
+        slopes = rates * (fractions[-1] - fractions[0])
+        overshoot = jnp.where(bend > 0, slopes * (slopes / (2 * bend)), jnp.inf)
+        return SearchResult(
+            crossing.any(), reached, clearance, rates, overshoot, crossing
+        ), resolved.all()
+
+    def _jump_window(self, known: EventValues, high: Array, samples: Arrays) -> SearchResult:
+        """What the window around a possible jump shows."""
+        before, after = samples[0], samples[-1]
+        change, at_ends = after - before, (samples[2] - before, after - samples[-3])
+        smooth = jnp.maximum(*(jnp.where(abs(x) < abs(change) / 2, abs(x), 0) for x in at_ends))
+        # At a pole, a function moves against its jump on both sides.
+        jumped = (abs(change) > _SMOOTH_CHANGES * smooth) | (jnp.sign(change) * at_ends[1] < 0)
+        to_zero = jumped & (abs(after) <= _SMOOTH_CHANGES / 2 * smooth) & ~is_on_zero(before)
+        crossing = crosses_zero(self.system, before, jnp.where(to_zero, 0, after))
+        bracket = known._replace(high=high, jumped=jumped & crossing)
+        reached = select(crossing.any(), bracket, known._replace(values=after, low=high))
+        nearest, far = jnp.minimum(abs(before), abs(after)), jnp.full_like(before, jnp.inf)
+        clearance = jnp.where(jumped & ~to_zero & ~is_on_zero(nearest), nearest, far)
+        rates = jnp.where(crossing, abs(change) / (high - known.low), far)
+        return SearchResult(crossing.any(), reached, clearance, rates, far, crossing)
+
+    def _next_jump(
+        self, fractions: Arrays, wanted: Array, known: tuple[Array, Array]
+    ) -> tuple[Array, Array, tuple[Array, Array]]:
+        """Whether a level switches in a window, whether that is sure to show, and where it does."""
+        switches = self.switches
+        assert switches is not None
+        levels = list(map(self.levels, fractions))
+        first = switches.branches(levels[0])
+        splits, high = jnp.array(False), fractions[-1]
+        for fraction, own in zip(fractions[:0:-1], levels[:0:-1]):
+            differs = wanted & (switches.branches(own) != first).any()
+            splits, high = splits | differs, jnp.where(differs, fraction, high)
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            differs = (switches.branches(self.levels(middle)) != first).any()
+            return select(differs, (ends[0], middle), (middle, ends[1]))
+
+        def located() -> tuple[Array, Array]:
+            margin = self.eps**_JUMP_WINDOW_POWER
+            before, after = lax.fori_loop(
+                0, math.ceil(-math.log2(margin)), halve, (fractions[0], high)
+            )
+            margin += 2 * self.resolution / (self.piece.end - self.piece.start)
+            return before - margin, at_most(after + margin, 1)
+
+        clear = (_shape(levels)[0] | switches.periodic).all()
+        return splits, clear, select(splits, self.system.if_any(splits, located, known), known)
 
 
 def _shape(samples: Arrays) -> tuple[Array, Array, Array]:
@@ -139,13 +256,14 @@ def _shape(samples: Arrays) -> tuple[Array, Array, Array]:
 def _first_bracket(
     system: System, known: EventValues, fractions: Arrays, samples: Arrays
 ) -> tuple[Array, EventValues, Array]:
-    """The `crossed`, `reached` and `rates` of a `SearchResult` for one window."""
-    crossed, reached = jnp.array(False), known._replace(values=samples[-1], low=fractions[-1])
+    """The `crossing`, `reached` and `rates` of a `SearchResult` for one window."""
+    crossing = jnp.zeros(known.values.shape, bool)
+    reached = known._replace(values=samples[-1], low=fractions[-1])
     rates = jnp.full_like(known.values, jnp.inf)
     for i in reversed(range(len(samples) - 1)):
         which = crosses_zero(system, samples[i], samples[i + 1])
         rate = abs(samples[i + 1] - samples[i]) / (fractions[i + 1] - fractions[i])
         here, rates = which.any(), jnp.where(which, rate, rates)
         bracket = known._replace(values=samples[i], low=fractions[i], high=fractions[i + 1])
-        crossed, reached = crossed | here, select(here, bracket, reached)
-    return crossed, reached, rates
+        crossing, reached = select(here, (which, bracket), (crossing, reached))
+    return crossing, reached, rates

@@ -9,7 +9,7 @@ from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Piece
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, in_tolerances
 from gee_jax._solver.jumps.events.search import SearchResult
-from gee_jax._solver.jumps.events.values import evaluate_events
+from gee_jax._solver.jumps.events.values import evaluate_events, is_on_zero
 from gee_jax._solver.monitors.hidden_errors.noise import Noise, perturbations
 from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
 
@@ -65,6 +65,7 @@ def near_events(
     graze = largest_where(True, ratios)
     # As a function comes to rest at zero, steps lose their order, and ε misses their error in time.
     unresolved = (local_error > _UNRESOLVED * abs(before)) & (abs(after) < abs(before))
+    unresolved &= ~is_on_zero(search.reached.values)
     shares = jnp.minimum(_ESTIMATE_MARGIN * local_error / abs(after - before), 1)
     graze = at_least(graze, length * largest_where(unresolved, shares) / time_tolerance)
 

@@ -15,6 +15,7 @@ from gee_jax._solver.jumps.ending import ordering_doubt
 from gee_jax._solver.monitors.diagnosis import Diagnosis, HiddenErrors, OutputErrors
 from gee_jax._solver.monitors.hidden_errors import seeds
 from gee_jax._solver.monitors.hidden_errors.grazing import near_events
+from gee_jax._solver.monitors.hidden_errors.jumps import jump_doubt
 from gee_jax._solver.monitors.hidden_errors.noise import (
     Noise,
     initial_noise,
@@ -97,6 +98,9 @@ class HiddenErrorMonitor(OutputMonitor):
             zero = jnp.zeros_like(near.noise)
             state = state.with_output(zero, near.noise, zero)
             state = state._replace(graze=at_least(state.graze, near.graze))
+        if system.model.has_jumps:
+            doubt = jump_doubt(system, problem, noise, step, outcome)
+            state = state._replace(graze=at_least(state.graze, doubt))
         return state, []
 
     def at_output(

@@ -3,6 +3,7 @@
 A complex entry counts as two real ones, so f need not be holomorphic.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, with_derivative_of
+from gee_jax._arrays import Array, Arrays
 from gee_jax._solver.core.problem import Mass, Problem
 from gee_jax._solver.core.system import JACOBIAN_CALL, SOLVER_CALL, System, named_call
 from gee_jax._solver.steppers.linear import elimination
@@ -128,11 +129,28 @@ class Equations:
         factors, sign = self._elimination.factor(entries)
         return Matrix(problem, t, y, weight, jax.tree.map(self.system.lanes.unfused, factors), sign)
 
+    def blended_solver(
+        self,
+        first: tuple[Problem[Any], Array],
+        second: tuple[Problem[Any], Array] | None,
+        share: Array,
+        y: Array,
+    ) -> tuple[Callable[[Array], Array], Array]:
+        """A solver for the matrix of a step of length zero, and the sign of its determinant.
+
+        J is taken for the `first` problem and time, blended with a `share` of J for the `second`.
+        The solver has no derivative.
+        """
+        zero = jnp.zeros((), y.dtype)
+        entries = self._entries(*first, y, zero)
+        if second:
+            entries += jnp.where(share > 0, share * (self._entries(*second, y, zero) - entries), 0)
+        factors, sign = self._elimination.factor(entries)
+        return partial(self._elimination.solve, factors), sign
+
     def _solve(self, matrix: Matrix, b: Array) -> Array:
         """Solve matrix·x = b. The derivative reuses the factors, and needs f's second one."""
         problem, t, y, weight, factors, _ = matrix
-        # A power of y may have an infinite second derivative at zero, so it is taken next to zero.
-        y = with_derivative_of(jnp.where(y == 0, np.sqrt(np.finfo(y.dtype).tiny), y), y)
 
         def product(v: Array) -> Array:
             weights = self.by_row(problem, weight, 1.0)
