@@ -97,7 +97,8 @@ def _traced_model(
         "reset": state.conform_resets,
         "impulse": state.conform_impulse,
     }
-    programs, saved = {}, structure
+    programs: dict[str, Any] = {}
+    saved = structure
     for name, function in ({"f": f} | others).items():
         if function is not None or name == "f":
             given, conform = inputs, conformers[name]

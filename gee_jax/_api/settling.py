@@ -19,6 +19,7 @@ from gee_jax._api.mass import complex_entries
 from gee_jax._api.steppers import MOST_UNKNOWNS
 from gee_jax._arrays import Array, detached_unless, select, with_derivative_of
 from gee_jax._backends.xla.tile import Single
+from gee_jax._pytrees import structure_of
 from gee_jax._solver.core.model import Model, of_function
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Sample
@@ -74,7 +75,7 @@ def _end_at_rest(model: Model, end: End, problem: Problem[Any], at_rest: Array) 
 
 @partial(_end_at_rest.defjvp, symbolic_zeros=True)
 def _derivative(model: Model, inputs: Sequence[Any], tangents: Sequence[Any]) -> tuple[End, End]:
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, structure = jax.tree.leaves(inputs), structure_of(inputs)
     flat_tangents = structure.flatten_up_to(tangents)
     moved = [
         not isinstance(v, SymbolicZero) and v.dtype != jax.dtypes.float0 for v in flat_tangents

@@ -130,9 +130,11 @@ def _every_step(spec: Spec, values: Values, problem: Problem[Any], outputs: Outp
         (record.time, record.sample),
     )
     at_event = (index == last) & (report.event >= 0)
-    if plan.model.events:
+    # Only the end has met the algebraic equations of a switch at t1.
+    is_end = at_event | ((index == last) & plan.model.state_jumps_with_f & succeeded(report.code))
+    if plan.model.events or plan.model.state_jumps_with_f:
         elapsed, sample = jax.tree.map(
-            lambda steps, final: _where(~at_event, steps, final[None]),
+            lambda steps, final: _where(~is_end, steps, final[None]),
             (elapsed, sample),
             (end.time, end.sample),
         )

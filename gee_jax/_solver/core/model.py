@@ -155,7 +155,7 @@ class Model:
     @property
     def event_levels(self) -> Switches | None:
         """The levels at which an event function may jump."""
-        return self.events and discontinuities(self.events.function, len(self.state))
+        return discontinuities(self.events.function, len(self.state)) if self.events else None
 
     @property
     def reset_levels(self) -> Switches | None:

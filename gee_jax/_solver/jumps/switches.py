@@ -349,12 +349,15 @@ def _find_switch(
     # A switch at t1 is never passed, but the last stage must still be kept from its far side.
     end = problem.true_time(problem.span)
     before_end = jnp.where(jnp.isinf(end), end, end - problem.direction * _margin(problem, end))
+    # A stride along a curved level may end on the switch itself, where f may be on either branch.
+    on_switch = (distance < search.margin / 2) & (search.anchor != search.entry)
+    anchor = search.anchor - jnp.where(on_switch, problem.direction * search.margin, 0)
     return Switch(
         time=jnp.where(none, jnp.inf, time),
         remainder=jnp.where(exact & ~none, distance - (time - at_anchor), 0),
         last_remainder=jnp.zeros_like(time),
         entry=search.entry,
-        anchor=jnp.where(none & ~(exact & affordable), before_end, search.anchor),
+        anchor=jnp.where(none & ~(exact & affordable), before_end, anchor),
         which=jnp.where(exact & ~none, jnp.argmin(search.levels.ahead).astype(jnp.int32), -1),
         passed=passed,
         abandoned=~affordable,

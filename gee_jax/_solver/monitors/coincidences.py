@@ -24,7 +24,7 @@ from gee_jax._tracing.switches import root_bases
 class _State(NamedTuple):
     """The count so far; the time of the last jump, or t0; and whether the derivative moves that."""
 
-    count: Array
+    found: Array
     last_time: Array
     last_moves: Array
 
@@ -56,7 +56,7 @@ class Coincidences(Monitor):
         if search:
             found |= search.crossing.sum() > 1
         if not (jump := outcome.landing.jump):
-            return state._replace(count=counted(state.count, found)), []
+            return state._replace(found=counted(state.found, found)), []
         time, happens = step.interval.end, jump.any
         moves = (jump.impulse & self.moves_impulses) | (
             jump.switch & bool(system.model.differentiated)
@@ -78,7 +78,7 @@ class Coincidences(Monitor):
         found |= happens & follows & (moves | state.last_moves)
         moves |= follows & state.last_moves
         return _State(
-            counted(state.count, found),
+            counted(state.found, found),
             jnp.where(happens, time, state.last_time),
             jnp.where(happens, moves, state.last_moves),
         ), []
@@ -91,7 +91,7 @@ class Coincidences(Monitor):
         run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        count, model = state.count, system.model
+        count, model = state.found, system.model
         if model.switches and (model.differentiated or self.moves_outputs):
             # No step lands on a switch at an end of the span.
             moved = model.switches_moved_by(model.differentiated) | self.moves_outputs

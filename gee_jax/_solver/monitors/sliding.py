@@ -1,7 +1,8 @@
 """Sliding motion: y is caught on a jump of f that draws it in from both sides.
 
 The test takes Euler steps that get shorter and shorter. A smooth f then changes less and less from
-one step to the next, while on such a jump it keeps changing by the same amount.
+one step to the next, while on such a jump it keeps changing by the same amount. If f's program
+shows the jump, f is also read on its two sides, and the steps that touch it tell when y came there.
 """
 
 import dataclasses
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Case, added, at_least, norm, scaled, select
-from gee_jax._solver.core.problem import Problem
+from gee_jax._arrays import Array, Arrays, Case, added, at_least, norm, scaled, select
+from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Point
 from gee_jax._solver.monitors.chord import Chord
 from gee_jax._solver.monitors.diagnosis import Diagnosis
@@ -25,7 +26,7 @@ from gee_jax._tracing.switches import unlocated_switches
 _SHRINKING, _EARLY_STEPS, _LATE_STEPS = 0.9, 40, 24
 # A step touches a jump if this many of its Euler steps would cross it.
 _REACH = 2.0
-# Closing in on a jump takes fewer steps than this, and a slide never goes as many without a touch.
+# Closing in on a jump takes fewer steps than this.
 _FEW_STEPS = 64
 # A step this many times as long as those on a jump has left it behind.
 _LONGER = 100.0
@@ -38,12 +39,13 @@ class _Spell(NamedTuple):
         start: The time at which it began.
         steps: How many steps it has had; 0 once it is over.
         clear: How many steps have passed since the last touch.
-        longest: The longest of its steps that touched.
+        first, longest: The lengths of its first step, and of the longest that touched.
     """
 
     start: Array
     steps: Array
     clear: Array
+    first: Array
     longest: Array
 
 
@@ -52,7 +54,7 @@ class Sliding(Monitor):
     """Reports `SINGULAR` for a run that used up its steps on a jump, and when it came there."""
 
     def init(self, system: SteppedSystem, problem: Problem[Any], point: Point) -> _Spell | None:
-        spell = _Spell(point.time, jnp.int32(0), jnp.int32(0), point.time)
+        spell = _Spell(point.time, jnp.int32(0), jnp.int32(0), point.time, point.time)
         return spell if unlocated_switches(system.model.f, frozenset()) else None
 
     def update(
@@ -67,12 +69,20 @@ class Sliding(Monitor):
             return None, []
         touches, (start, _, size, _) = _touches_jump(system, problem, step), step.interval
         # The steps that close in on a jump get shorter and shorter, and are not yet part of a slide.
-        begins = (state.steps == 0) | ((state.steps < _FEW_STEPS) & (2 * size < state.longest))
-        ends = (state.clear > _FEW_STEPS) | (size > _LONGER * state.longest) | (state.steps == 0)
+        was_clear = state.clear > _FEW_STEPS
+        begins = (state.steps == 0) | ((state.steps < _FEW_STEPS) & (2 * size < state.first))
+        begins |= was_clear & (_LONGER**0.5 * size < state.first)
+        ends = (state.steps == 0) | (
+            size > jnp.where(was_clear, state.longest, _LONGER * state.longest)
+        )
         none, one = jnp.int32(0), jnp.int32(1)
-        touched = _Spell(state.start, state.steps + 1, none, at_least(state.longest, size))
+        touched = _Spell(
+            state.start, state.steps + 1, none, state.first, at_least(state.longest, size)
+        )
         cleared = state._replace(steps=jnp.where(ends, 0, state.steps + 1), clear=state.clear + 1)
-        return select(touches, select(begins, _Spell(start, one, none, size), touched), cleared), []
+        return select(
+            touches, select(begins, _Spell(start, one, none, size, size), touched), cleared
+        ), []
 
     def diagnose(
         self,
@@ -93,7 +103,12 @@ class Sliding(Monitor):
                 _REACH * (end - state.start) / state.steps.astype(end.dtype),
                 dt,
             )
-        slides = system.if_any(exhausted, lambda: _slides(system, problem, run, dt), exhausted)
+
+        def test() -> Array:
+            found = _slides(system, problem, run, dt)
+            return found | _is_thrown_back(system, problem, run, dt) if state else found
+
+        slides = system.if_any(exhausted, test, exhausted)
         diagnosis = diagnosis.with_evals(exhausted.astype(jnp.int32) * (_EARLY_STEPS + _LATE_STEPS))
         diagnosis = diagnosis.with_status((exhausted & slides, Code.SINGULAR))
         if state is None:
@@ -106,12 +121,36 @@ def _touches_jump(system: SteppedSystem, problem: Problem[Any], step: Step) -> A
     switches, y = unlocated_switches(system.model.f, frozenset()), step.before.ys
     assert switches is not None
     reach = _REACH * problem.direction * step.interval.size
-    onward = added(y, [scaled(reach, k) for k in step.trial.slope])
+    slope = step.trial.slope
+    if system.method.implicit and problem.mass is None:
+        # Its own slope is the mean motion, which on a jump is nearly zero.
+        slope = system.slope(problem, system.stage_time(problem, step.interval, 0), y)
+    onward = added(y, [scaled(reach, k) for k in slope])
     crosses, would_cross = (
         Chord(system, problem, step.interval, y, end).changes_branch(switches)
         for end in (step.trial.state.ys, onward)
     )
     return crosses | would_cross
+
+
+def _is_thrown_back(
+    system: SteppedSystem, problem: Problem[Any], run: EndedRun, dt: Array | float
+) -> Array:
+    """Whether y heads for a jump within a few steps, and f on its far side leads straight back."""
+    switches, point = unlocated_switches(system.model.f, frozenset()), run.progress.point
+    assert switches is not None
+    instant, reach = (
+        Interval(point.time, point.time, 0 * point.time),
+        problem.direction * _FEW_STEPS * dt,
+    )
+
+    def onward(y: Arrays) -> Chord:
+        slope = system.slope(problem, problem.time_in_span(point.time), y)
+        return Chord(system, problem, instant, y, added(y, [scaled(reach, k) for k in slope]))
+
+    there = onward(point.state.ys)
+    back = onward(there.at(there.bracket(switches)[1] + system.epsilon**0.5)[1])
+    return there.changes_branch(switches) & back.changes_branch(switches)
 
 
 def _slides(

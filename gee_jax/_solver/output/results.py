@@ -127,6 +127,8 @@ def output_shapes(plan: Plan) -> Outputs:
         atols = like([Shape(leaf.shape, np.finfo(leaf.dtype).dtype) for leaf in model.state])
         settings = PassSettings(times(), times(), times(), atols, times())
     counts: dict[str, Any] = dict.fromkeys(Report._fields, Shape((), np.int32))
+    if not model.has_coincidences:
+        counts["coincidences"] = None
     return Outputs(
         End(times(), sample(model.saved), at_event() if model.events else None),
         Records(
@@ -134,11 +136,7 @@ def output_shapes(plan: Plan) -> Outputs:
             steps,
             CrossingRecord(times(m), times(m), at_event(m)) if m else None,
         ),
-        Report(
-            **counts
-            | {"settings": settings}
-            | ({} if model.has_coincidences else {"coincidences": None})
-        ),
+        Report(**counts)._replace(settings=settings),
     )
 
 

@@ -10,7 +10,6 @@ from gee_jax._arrays import (
     Array,
     Arrays,
     added,
-    at_most,
     count_up_to,
     look_up,
     scaled,
@@ -19,22 +18,17 @@ from gee_jax._arrays import (
 )
 from gee_jax._solver.core.model import of_function
 from gee_jax._solver.core.problem import Interval, Problem
-from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, NOISE_ROUNDINGS, TYPICAL_ROUNDINGS
+from gee_jax._solver.core.roundings import TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Piece, Point, Sample
+from gee_jax._solver.jumps.events.departure import Restarted, values_after_crossing
 from gee_jax._solver.jumps.events.location import AtEvent, locate_crossing
 from gee_jax._solver.jumps.events.resets import fired_at, only, reset
 from gee_jax._solver.jumps.events.roots import Root, root_function
-from gee_jax._solver.jumps.events.ties import state_and_slope
 from gee_jax._solver.jumps.events.values import (
     EventValues,
-    Queue,
     crosses_zero,
     evaluate_events,
-    event_resolution,
     is_on_zero,
-    rounding_noise,
-    signed_zero,
-    values_rates_and_noise,
 )
 from gee_jax._solver.steppers.protocol import Origin, SteppedSystem
 from gee_jax._tracing.program import tangent
@@ -150,94 +144,23 @@ def after_crossing(
     restart: Restart,
 ) -> tuple[EventValues, CrossingCounts]:
     """The event functions and the counts after a restart."""
-    events, time, crossed = system.events, restart.record.time, only(system, root.which)
-    members = root.tie.members if root.tie else crossed
-    y, old_slope = (
+    events, time = system.events, restart.record.time
+    restarted = Restarted(
+        time,
+        restart.state.ys,
+        restart.slope,
         system.split(restart.record.at_event.state.ys),
-        state_and_slope(system, problem, piece, root.fraction)[1],
+        restart.record.at_event.time_error,
     )
-    at_root, old_rates, _ = values_rates_and_noise(system, problem, time, y, old_slope)
-    values, rates, noise = values_rates_and_noise(
-        system, problem, time, restart.state.ys, restart.slope
-    )
-    # A function is at zero at its root, however far rounding has left it. One that jumped is not.
-    on_root = members & ~before.any_pending
-    on_root = on_root if before.jumped is None else on_root & ~before.jumped
-    noise = jnp.where(on_root, noise + 2 * abs(at_root), noise)
-    noise = jnp.where(is_on_zero(before.values), jnp.maximum(noise, before.noise), noise)
-    if before.queue:
-        noise = jnp.where(before.queue.on_root, jnp.maximum(noise, 2 * abs(at_root)), noise)
-    after = before._replace(noise=noise)
-    if before.jumped is not None:
-        after = after._replace(
-            jumped=jnp.zeros_like(crossed),
-            blind_until=_clear_of_jump(system, problem, piece, root, restart),
-        )
-        onward = [scaled(problem.direction * (after.blind_until - time), k) for k in restart.slope]
-        later = evaluate_events(system, problem, after.blind_until, added(restart.state.ys, onward))
-        values = jnp.where(before.jumped, later, values)
-        after = after._replace(noise=jnp.where(before.jumped, 0, noise))
-
-    # A function that is still on zero counts as being on the side that it leaves for, if it leaves.
-    on_zero, stopped = (
-        abs(values) <= after.noise,
-        abs(rates) <= system.epsilon**0.5 * abs(old_rates),
-    )
-    sides = jnp.where(crossed & ~stopped, rates, before.values)
-    after = after._replace(values=jnp.where(on_zero, signed_zero(sides), values))
-    if before.held is not None:
-        after = after._replace(held=on_zero & (before.held | (members & stopped)))
-    if before.pending is not None:
-        waiting = members & ~crossed & ~events.steady if root.tie else before.pending & ~crossed
-        after = after._replace(
-            pending=waiting, values=jnp.where(waiting, signed_zero(before.values), after.values)
-        )
-    if before.queue and root.tie:
-        old_sides = jnp.sign(before.values)
-        about_to_cross = on_zero & ~stopped & (old_sides * rates < 0)
-        undone = jnp.where(on_zero, ~about_to_cross, old_sides * values > 0)
-        served = before.queue.served | (fired_at(system, root) & (events.takes_fired | undone))
-        lookahead = jnp.where(waiting.any(), piece.end - piece.start, 0)
-        own_root = waiting & about_to_cross & (lookahead > 0)
-        after = after._replace(
-            queue=Queue(
-                own_root,
-                waiting & served,
-                restart.record.at_event.time_error * waiting.any().astype(time.dtype),
-                lookahead,
-            )
-        )
-
-    time_to_leave = jnp.where(on_zero & ~stopped, after.noise / abs(rates), 0)
-    # Crossings pile up if a function is back at zero within the rounding of t or of itself.
-    too_soon = time + AMPLIFIED_ROUNDINGS * (jnp.finfo(time.dtype).eps * time + time_to_leave)
-    # One that has stopped may only be falling through its noise, about as it fell before.
-    fall = jnp.sqrt(after.noise * piece.end / abs(old_rates))
-    too_soon += jnp.where(on_zero & stopped & (old_rates != 0), NOISE_ROUNDINGS * fall, 0)
+    values, pile_up_before = values_after_crossing(system, problem, piece, root, before, restarted)
     occurred = np.arange(len(events.options)) == of_function(events.owners, root.which)
-    return after, CrossingCounts(
+    return values, CrossingCounts(
         crossings.counts + occurred.astype(jnp.int32),
-        jnp.where(crossed & ~root.was_pending, too_soon, crossings.pile_up_before),
+        jnp.where(
+            only(system, root.which) & ~root.was_pending, pile_up_before, crossings.pile_up_before
+        ),
         jnp.maximum(crossings.doubt, _doubt(system, problem, root, crossings.total, restart)),
     )
-
-
-def _clear_of_jump(
-    system: SteppedSystem, problem: Problem[Any], piece: Piece, root: Root, restart: Restart
-) -> Array:
-    """The time by which y has left the level at which a function has jumped, if one has."""
-    time, y, level = (
-        restart.record.time,
-        restart.state.ys,
-        partial(root_function, system, problem, root),
-    )
-    motion = (jnp.ones_like(time), [scaled(problem.direction, k) for k in restart.slope])
-    rate = tangent(system.events.function, lambda x: level(*x), (time, y), motion)[1]
-    wait = jnp.nan_to_num(rounding_noise(system, partial(level, time), y) / abs(rate), posinf=0)
-    length = piece.end - piece.start
-    wait = at_most(wait, system.epsilon**0.5 * length) + system.epsilon * length
-    wait = 2 * (wait + event_resolution(system, problem, time))
-    return time + jnp.where(root.level is not None and root.level >= 0, wait, 0)
 
 
 def _doubt(

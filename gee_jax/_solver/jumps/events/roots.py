@@ -66,7 +66,8 @@ def no_root(system: SteppedSystem, fraction: Array) -> Root:
     """A root that has not happened."""
     no, none = jnp.array(False), jnp.zeros(len(system.events.owners), bool)
     level = jnp.int32(-1) if system.model.event_levels else None
-    tie = Tie(none, none, *[none.astype(system.dtype)] * 2, jnp.zeros_like(fraction))
+    zeros = none.astype(system.dtype)
+    tie = Tie(none, none, zeros, zeros, jnp.zeros_like(fraction))
     return Root(
         no, jnp.int32(0), fraction, no, no, no, level, tie if system.model.has_ties else None
     )

@@ -19,7 +19,6 @@ from jax import lax
 from gee_jax._arrays import Array, Arrays, at_least, at_most, select
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.state import Piece
-from gee_jax._solver.core.system import System
 from gee_jax._solver.jumps.events.domain_edge import companion_rests_on_event
 from gee_jax._solver.jumps.events.values import (
     EventValues,
@@ -254,7 +253,7 @@ def _shape(samples: Arrays) -> tuple[Array, Array, Array]:
 
 
 def _first_bracket(
-    system: System, known: EventValues, fractions: Arrays, samples: Arrays
+    system: SteppedSystem, known: EventValues, fractions: Arrays, samples: Arrays
 ) -> tuple[Array, EventValues, Array]:
     """The `crossing`, `reached` and `rates` of a `SearchResult` for one window."""
     crossing = jnp.zeros(known.values.shape, bool)

@@ -90,7 +90,7 @@ def _order_matters(
     )
     at_start = at(start)
 
-    def jumped(last: Arrays, case: tuple[Array, Array]) -> tuple[Arrays, tuple[Arrays, Array]]:
+    def jumped(last: Arrays, case: Any) -> tuple[Arrays, Any]:
         which, follows = case
         y, fired = select(follows, last, start), only(system, which)
         new = y

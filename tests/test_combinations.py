@@ -1,0 +1,23 @@
+"""Every pair of features, on a model whose solution and derivatives are known exactly."""
+
+import jax
+import numpy as np
+import pytest
+
+from experiments.combinations.mixes import all_pairs, is_possible, pairs_of, pairwise_cover
+from experiments.combinations.run import outcomes
+
+COVER = pairwise_cover()
+
+
+def test_the_mixes_hold_every_pair():
+    assert all(map(is_possible, COVER))
+    assert set().union(*map(pairs_of, COVER)) == all_pairs()
+
+
+@pytest.mark.parametrize("mix", COVER, ids="-".join)
+def test_a_mix_is_solved_right(mix):
+    if mix.backend == "kernel" and jax.default_backend() != "cpu":
+        mix = mix._replace(backend="auto")
+    found = outcomes(mix, np.random.default_rng(0))
+    assert [outcome for outcome in found if outcome.verdict != "right"] == []
