@@ -126,3 +126,13 @@ def test_it_is_the_commands_default(capsys):
     assert "with rodas5p" in capsys.readouterr().out
     assert main(["solve", "van_der_pol", "--sweep", "mu=1,1000", "--quiet"]) == 0
     assert "with auto" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_a_gradient_under_jit_and_vmap_with_times_from_numpy(transform):
+    def loss(k):
+        options = {"method": "auto", "save_at": np.array([0.5, 1])}
+        return gee.solve(lambda t, y, k: -k * y, (0, 1), 1.0, k, **options).ys[-1]
+
+    found = transform(jax.grad(loss))(np.ones(1) if transform is jax.vmap else 1.0)
+    np.testing.assert_allclose(found, -np.exp(-1), rtol=1e-5)

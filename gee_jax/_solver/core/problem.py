@@ -131,7 +131,7 @@ class Problem(NamedTuple, Generic[Control]):
     def time_resolution(self, elapsed: Array) -> Array:
         """How far apart two computed times may lie that stand for the same instant."""
         eps = jnp.finfo(self.span.dtype).eps
-        return 2 * TYPICAL_ROUNDINGS * eps * (abs(self.t0) + elapsed)
+        return 2 * TYPICAL_ROUNDINGS * eps * (abs(self.t0) + elapsed + eps * self.time_scale(1.0))
 
     def true_time(self, elapsed: Array) -> Array:
         """The true time that belongs to an elapsed one."""

@@ -106,9 +106,7 @@ class Coincidences(Monitor):
 def _reach(problem: Problem[Any], time: Array) -> Array:
     """The distance up to which two jumps may be meant to coincide."""
     roundings = AMPLIFIED_ROUNDINGS / (2 * TYPICAL_ROUNDINGS)
-    return roundings * problem.time_resolution(
-        time + jnp.finfo(time.dtype).eps * problem.time_scale(1.0)
-    )
+    return roundings * problem.time_resolution(time)
 
 
 def _is_listed(problem: Problem[Any], table: Array, time: Array) -> Array:

@@ -141,3 +141,10 @@ def test_a_switch_at_the_end_of_the_span_costs_nothing(pulse):
     at_switch, before = run(48.0), run(47.9)
     np.testing.assert_allclose(at_switch.ys, before.ys * np.exp(-0.1), rtol=1e-7, atol=2e-11)
     assert int(at_switch.stats.evals) < 1.1 * int(before.stats.evals)
+
+
+def test_second_derivatives_by_a_curved_level():
+    def end(c):
+        return gee.solve(lambda t, y, c: jnp.where(jnp.sin(t) > c, 1.0, 0), (0, 4), 0.0, c).ys[0]
+
+    assert jax.hessian(end)(0.5) == pytest.approx(-2 * 0.5 / 0.75**1.5)

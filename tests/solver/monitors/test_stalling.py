@@ -26,3 +26,13 @@ def test_solve_ivp_does_not_grind_at_a_singularity():
 def test_sliding_along_a_switch_ends_with_a_status():
     sol = gee.solve(lambda t, y, _: jnp.where(t > 0.1, -jnp.sign(y), 0), (0, 1e3), 1.0, throw=False)
     assert sol.status.code == gee.Code.SINGULAR
+
+
+@pytest.mark.parametrize("method", ["gee6s", "auto"])
+def test_sliding_is_reported_where_it_begins(method):
+    def f(t, y, _):
+        return jnp.array([y[1], -y[0] - 0.3 * jnp.sign(y[1])])
+
+    sol = gee.solve(f, (0, 20), jnp.array([2.0, 0]), method=method, throw=False)
+    assert sol.status.code == gee.Code.SINGULAR
+    assert sol.status.t == pytest.approx(3 * jnp.pi, abs=1e-3)

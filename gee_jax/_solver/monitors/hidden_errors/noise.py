@@ -108,4 +108,6 @@ def _time_variance(system: System, noise: Noise, step: Step) -> Array:
         for y, k in zip(step.before.ys, step.trial.slope)
     ]
     rate = largest(rates, system.dtype)
-    return noise.time_variance + jnp.where(rate > 0, _STEP_ROUNDING * _STAGE_SHARE / rate, 0) ** 2
+    # A step of length zero shows no motion.
+    moves = (rate > 0) & (step.interval.size > 0)
+    return noise.time_variance + jnp.where(moves, _STEP_ROUNDING * _STAGE_SHARE / rate, 0) ** 2

@@ -1,0 +1,108 @@
+"""When a solve is at rest, and the derivative of the state there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import lambertw
+
+import gee_jax as gee
+
+REST, ENDLESS = gee.SteadyState(1e-9, 1e-9), (0, np.inf)
+
+
+def exchange(t, y, k):
+    flow = k[0] * y[0] - k[1] * y[1]
+    return jnp.array([-flow, flow])
+
+
+@pytest.mark.parametrize("method", ["gee6s", "stiff"])
+def test_a_warm_start_has_the_derivatives_of_the_equilibrium_that_keeps_its_total(method):
+    def found(x):
+        return gee.solve(exchange, ENDLESS, x[2:], x[:2], event=REST, method=method).ys[0, 0]
+
+    def exact(x):
+        return x[2:].sum() * x[1] / x[:2].sum()
+
+    for x in ([1.0, 3, 3, 1], [1.0, 3, 0, 4]):
+        x = jnp.array(x)
+        np.testing.assert_allclose(jax.grad(found)(x), jax.grad(exact)(x), atol=1e-8)
+    if method == "stiff":
+        np.testing.assert_allclose(jax.hessian(found)(x), jax.hessian(exact)(x), atol=1e-7)
+
+
+def test_a_slow_pool_that_is_empty_and_one_that_has_no_outflow():
+    def estimate(outflow):
+        def f(t, y, p):
+            return jnp.array([1 - y[0], p[0] * y[0] - p[1] * y[1]])
+
+        def solver(feed):
+            return gee.solve(
+                f,
+                ENDLESS,
+                jnp.zeros(2),
+                (feed, outflow),
+                event=REST,
+                save_fn=lambda t, y, p: 2 * y[1],
+            )
+
+        return gee.grad_with_error(solver, lambda ys: ys[0])(0.0)
+
+    for outflow in (1e-2, 1e-8):
+        assert estimate(outflow).grad == pytest.approx(2 / outflow, rel=1e-6)
+    endless = estimate(0.0)
+    assert abs(endless.grad_error) > abs(endless.grad) / 2
+
+
+def test_the_final_size_of_an_epidemic_lies_on_a_line_of_equilibria():
+    def spared(r):
+        def f(t, y, r):
+            return jnp.array([-r * y[0] * y[1], (r * y[0] - 1) * y[1]])
+
+        return gee.solve(f, ENDLESS, jnp.array([0.99, 0.01]), r, event=gee.SteadyState()).ys[0, 0]
+
+    s = -lambertw(-2 * 0.99 * np.exp(-2)).real / 2
+    assert jax.grad(spared)(2.0) == pytest.approx((s - 1) / (1 / s - 2), abs=2e-5)
+
+
+def test_rest_is_judged_by_the_rates_of_all_variables():
+    def f(t, y, level):
+        return jnp.array([1e-9 * (level - y[0]), y[1] - 1e4 * (y[0] - 1)])
+
+    def rest(level):
+        options = {"mass": np.diag([1e-9, 0]), "method": "stiff", "event": gee.SteadyState()}
+        return gee.solve(f, ENDLESS, jnp.array([0, -1e4]), level, **options).ys[0]
+
+    value, slope = jax.jvp(rest, (1.0,), (1.0,))
+    np.testing.assert_allclose(value, [1, 0], atol=2e-6)
+    np.testing.assert_allclose(slope, [1, 1e4])
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_doses_and_switches_come_before_the_test_for_rest(direction):
+    def rest(dose_time, start, after):
+        def f(t, y, start):
+            infusing = (direction * t > start) & (direction * t < start + 1)
+            return direction * jnp.array([jnp.where(infusing, 2, 0) - y[0], y[0]])
+
+        dose = gee.Impulses([direction * dose_time], lambda t, y, _, i: y.at[0].add(1))
+        event = gee.SteadyState(1e-9, 1e-9, after=direction * after)
+        return gee.solve(f, (0, direction * np.inf), np.zeros(2), start, event=event, impulses=dose)
+
+    cases = {
+        (0, 99, -1): 1,
+        (99, 0, -1): 2,
+        (5, 99, -1): 0,
+        (5, 99, 5): 1,
+        (99, 5, 5): 2,
+        (0, 50, 50): 3,
+    }
+    for case, total in cases.items():
+        assert rest(*map(float, case)).ys[0, 1] == pytest.approx(total, abs=1e-5)
+    assert rest(99.0, 99.0, 7.0).event.t == pytest.approx(7 * direction)
+
+
+@pytest.mark.parametrize("after", ["soon", np.nan, [1.0, 2.0]])
+def test_a_wrong_time_for_after(after):
+    with pytest.raises((TypeError, ValueError), match="after .*Give .* time"):
+        gee.SteadyState(after=after)

@@ -1,0 +1,45 @@
+"""Derivatives through a root of something that is exactly zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gee_jax as gee
+
+ROOTS = {
+    "power": lambda y, n: y**n,
+    "sqrt": lambda y, n: jnp.sqrt(y),
+    "norm": lambda y, n: jax.jit(jnp.linalg.norm)(y[None]) ** 0.5,
+}
+
+
+def effect(root, p, start=0.0, **options):
+    def f(t, y, p):
+        return jnp.array([-p[0] * y[0], root(y[0], p[1])])
+
+    dose = gee.Impulses([p[2]], lambda t, y, p, i: y.at[0].add(1))
+    return gee.solve(f, (0, 3), jnp.array([start, 0]), p, impulses=dose, throw=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [*((name, "gee6s") for name in ROOTS), ("power", "stiff")]
+)
+def test_the_gradient_before_a_first_dose_is_finite(name, method):
+    def exact(p):
+        rate = p[0] * (p[1] if name == "power" else 0.5)
+        return -jnp.expm1(rate * (p[2] - 3)) / rate
+
+    p = jnp.array([1.0, 0.7, 1])
+    found = gee.grad_with_error(
+        lambda p: effect(ROOTS[name], p, method=method), lambda ys: ys[0, 1]
+    )(p)
+    assert found.ok
+    np.testing.assert_allclose(found.grad, jax.grad(exact)(p), atol=1e-5)
+
+
+def test_a_gradient_that_is_truly_infinite_is_not_ok():
+    def solver(start):
+        return effect(ROOTS["sqrt"], jnp.ones(3), start)
+
+    assert not gee.grad_with_error(solver, lambda ys: ys[0, 1])(0.0).ok
