@@ -7,7 +7,7 @@ GPU_BIN := $(GPU_VENV)/bin
 HAS_GPU := nvidia-smi --list-gpus 2> /dev/null | grep --quiet '^GPU'
 PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-gpu gpu-counts lint docs manual bench experiments
+.PHONY: demo test test-gpu gpu-counts lint docs manual bench combinations experiments
 
 demo: $(VENV)/has-plot
 	$(BIN)/gee-jax solve lorenz --sweep rho=0:21:100000 --global-tol --rtol 1e-6
@@ -49,6 +49,9 @@ bench: $(VENV)/has-bench
 	        fixed_step scale published; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done
+
+combinations: $(VENV)/has-test
+	$(BIN)/python -m experiments.combinations.run
 
 experiments: $(VENV)/has-test
 	$(BIN)/python -m experiments.paper.run

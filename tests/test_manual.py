@@ -3,6 +3,7 @@
 import inspect
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -64,6 +65,14 @@ def test_examples_find_the_truth(script):
         np.testing.assert_allclose(names["result"], names["TRUE_RATES"], rtol=0.05)
     elif script.stem == "neural_ode":
         assert names["result"] < 1e-3
+    elif script.stem == "steady_state_dosing":
+
+        def trough(regimen):
+            left = 1 / jnp.expm1(np.array([0.1, 1]) * regimen["interval"])
+            return regimen["dose"] / (12 * 0.9) * (left[0] - left[1])
+
+        true = jax.value_and_grad(trough)(names["REGIMEN"])
+        np.testing.assert_allclose(*map(jax.tree.leaves, (names["result"], true)), rtol=1e-6)
     else:
         sols, by_delay = names["result"]
         assert sols.ok.all() and (np.diff(by_delay[-5:]) > 0).all()

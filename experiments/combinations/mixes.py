@@ -24,6 +24,11 @@ class Mix(NamedTuple):
     backend: str
     transformation: str
 
+    @property
+    def crosses_switches(self) -> bool:
+        """Whether there are switches that the steps do not land on."""
+        return self.control in ("fixed", "grid") and self.switches != "none"
+
 
 VALUES = {
     "method": ("default", "stiff", "auto"),
@@ -55,7 +60,7 @@ COINCIDENCES = ("apart", "jumps", "outputs")
 _CANDIDATES, _CHANGES = 30, 300
 # About how many times as long a program takes to compile with each of these.
 _SLOWER = {
-    "xla": 4,
+    "xla": 6,
     "auto": 2,
     "stiff": 1.3,
     "global": 1.6,
@@ -64,15 +69,16 @@ _SLOWER = {
     "hessian": 4,
 }
 _SLOWER |= dict.fromkeys(["grad", "jacfwd", "jit-grad", "vmap-grad"], 2)
+# A mix counts as costing this many of the cheapest programs more, which keeps the cover short.
+_OVERHEAD = 10
 
 Pair = tuple[tuple[str, str], tuple[str, str]]
 
 
 def is_possible(mix: Mix) -> bool:
     """Whether the manual says that a mix is solved."""
-    crosses_switches = mix.control in ("fixed", "grid") and mix.switches != "none"
     explicit_with_mass = mix.method == "default" and mix.mass != "none"
-    return not explicit_with_mass and not (crosses_switches and mix.mass == "singular")
+    return not explicit_with_mass and not (mix.crosses_switches and mix.mass == "singular")
 
 
 def random_mix(random: np.random.Generator) -> Mix:
@@ -101,13 +107,8 @@ def pairwise_cover() -> list[Mix]:
     """A short list of mixes that holds every pair, found greedily."""
     random, missing, cover = np.random.default_rng(0), all_pairs(), []
 
-    def gain(mix: Mix) -> tuple[int, float]:
-        """New pairs count first, and then a short time to compile."""
-        return (
-            (len(pairs_of(mix) & missing), -_compile_time(mix))
-            if is_possible(mix)
-            else (0, -np.inf)
-        )
+    def gain(mix: Mix) -> float:
+        return is_possible(mix) * len(pairs_of(mix) & missing) / (_OVERHEAD + _compile_time(mix))
 
     for _ in range(len(missing)):
         if not missing:

@@ -61,10 +61,18 @@ def _transformed(name: str, outputs: Callable[..., Any]) -> Callable[..., Any]:
     }[name]
 
 
+def _drawn(mix: Mix, coincidence: str, random: np.random.Generator) -> model.Parameters:
+    p = model.draw(random, coincidence)
+    if mix.crosses_switches and coincidence == "jumps":
+        # An event has no derivative worth testing within a step that crosses a switch.
+        p = p._replace(starts=p.starts + 0.125, ends=p.ends + 0.125)
+    return jax.tree.map(lambda x: x.astype(mix.precision), p)
+
+
 def _movable(mix: Mix, coincidence: str, p: model.Parameters) -> model.Parameters:
     """1 for each number by which the outputs have a derivative that the manual promises."""
     fixed = ["dose_times", "starts", "ends"] if coincidence == "outputs" else []
-    fixed += ["starts", "ends"] if mix.control in ("fixed", "grid") else []
+    fixed += ["starts", "ends"] if mix.crosses_switches else []
     return model.Parameters(
         *(np.full_like(x, name not in fixed) for name, x in p._asdict().items())
     )
@@ -72,7 +80,7 @@ def _movable(mix: Mix, coincidence: str, p: model.Parameters) -> model.Parameter
 
 def _allowed(mix: Mix) -> float:
     order = {"eager": 0, "jit": 0, "vmap": 0, "hessian": 2}.get(mix.transformation, 1)
-    if mix.control in ("fixed", "grid") and mix.switches != "none":
+    if mix.crosses_switches:
         return _CROSSING_ERROR
     return min(TOLERANCES[mix.precision] * _LOOSER ** (order + (mix.control != "global")), 0.03)
 
@@ -80,9 +88,7 @@ def _allowed(mix: Mix) -> float:
 def outcomes(mix: Mix, random: np.random.Generator, draws: int = 1) -> list[Outcome]:
     """Solve `draws` problems with each kind of coincidence, all with one program."""
     kinds = COINCIDENCES * draws
-    drawn = [
-        jax.tree.map(lambda x: x.astype(mix.precision), model.draw(random, kind)) for kind in kinds
-    ]
+    drawn = [_drawn(mix, kind, random) for kind in kinds]
     cases = [
         (np.zeros_like(ravel_pytree(p)[0]), p, _movable(mix, kind, p))
         for kind, p in zip(kinds, drawn)

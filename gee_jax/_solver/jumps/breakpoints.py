@@ -28,12 +28,18 @@ def next_breakpoint(
     time = impulse_time(problem, state.next_impulse)
     if switch := state.next_switch:
         own = switch_time(system, problem, switch, now)
-        time = jnp.where(own < time, own, time)
+        time = jnp.where(_comes_first(problem, own, time), own, time)
     time = jnp.where(time < now, with_derivative_of(now, jnp.where(time < now, time, 0)), time)
     time = jnp.where(state.event_is_pending, now, time)
     if stop:
         time = jnp.where(time <= stop.time, time, stop.time)
     return Breakpoint(time, smooth_window(state, stop))
+
+
+def _comes_first(problem: Problem[Any], switch: Array, impulse: Array) -> Array:
+    """Whether a switch lies before an impulse, by more than the rounding of its time."""
+    slack = 0 if problem.impulses is None else problem.time_resolution(switch)
+    return switch + slack < impulse
 
 
 def smooth_window(state: JumpState, stop: Breakpoint | None) -> Window | None:
@@ -51,7 +57,7 @@ def lands_on_switch(problem: Problem[Any], state: JumpState, end: Array) -> Arra
     """Whether a step to `end` takes f across its next switch. Impulses and events come first."""
     if state.next_switch is None:
         return jnp.array(False)
-    no_impulse = impulse_time(problem, state.next_impulse) > end
+    no_impulse = _comes_first(problem, end, impulse_time(problem, state.next_impulse))
     return state.next_switch.is_due(end) & no_impulse & ~state.event_is_pending
 
 

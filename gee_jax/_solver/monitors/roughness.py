@@ -16,6 +16,7 @@ from gee_jax._solver.core.state import Point
 from gee_jax._solver.core.tolerance import Tolerance, shortest_step
 from gee_jax._solver.monitors.diagnosis import Diagnosis
 from gee_jax._solver.monitors.protocol import NEAR_SHORTEST, EndedRun, Monitor, Outcome, Step
+from gee_jax._solver.steppers.continuation import ALLOWED_ROUNDINGS
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
 # Being this much stricter takes few further steps, and makes the error of the jump negligible.
@@ -37,8 +38,13 @@ class Roughness(Monitor):
         if not system.method.embedded:
             return None
         start, end, size, _ = step.interval
+        strictness: Array | float = STRICTNESS
+        if problem.mass:
+            # The rounding of an algebraic variable does not shrink with the step.
+            tolerance = problem.control.scale * problem.control.relative(system.dtype)
+            strictness = jnp.minimum(STRICTNESS, tolerance / (ALLOWED_ROUNDINGS * system.epsilon))
         # Joined by `&`, the two conditions get a GPU kernel of their own on JAX 0.10.
-        strict = jnp.where(start < state, STRICTNESS * step.local_error.size, 0)
+        strict = jnp.where(start < state, strictness * step.local_error.size, 0)
         return jnp.where(size > NEAR_SHORTEST * shortest_step(problem, end), strict, 0)
 
     def update(

@@ -100,7 +100,11 @@ class RosenbrockPair:
         midpoint = (first.increment - second.increment) / 2 - whole.coefficients[0] / 4
         midpoint *= 1 / share
 
-        slope, slope_change = _initial_motion(first, problem.direction * interval.size)
+        dt = problem.direction * interval.size
+        if system.model.switches:
+            # Between two jumps at one instant, a step's length is nothing but rounding.
+            dt = jnp.where(interval.end > interval.start, dt, 0)
+        slope, slope_change = _initial_motion(first, dt)
         if self.signal and problem.mass is None:
             # The growth monitor asks whether a component starts with no slope at all.
             slope = jnp.where(whole.slope == 0, 0, slope)

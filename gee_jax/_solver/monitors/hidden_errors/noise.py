@@ -109,5 +109,5 @@ def _time_variance(system: System, noise: Noise, step: Step) -> Array:
     ]
     rate = largest(rates, system.dtype)
     # A step of length zero shows no motion.
-    moves = (rate > 0) & (step.interval.size > 0)
+    moves = (rate > 0) & (step.interval.end > step.interval.start)
     return noise.time_variance + jnp.where(moves, _STEP_ROUNDING * _STAGE_SHARE / rate, 0) ** 2

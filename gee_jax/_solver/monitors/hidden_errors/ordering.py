@@ -14,17 +14,22 @@ from gee_jax._arrays import Array, Arrays, any_entry, look_up, select
 from gee_jax._solver.core.model import of_function
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
-from gee_jax._solver.core.state import cursor_at
+from gee_jax._solver.core.state import Cursor
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors
 from gee_jax._solver.jumps.events.crossings import would_end_solve
 from gee_jax._solver.jumps.events.resets import on_sides, only, reset
-from gee_jax._solver.jumps.events.values import crosses_zero, evaluate_events, is_on_zero
-from gee_jax._solver.jumps.impulses import after_impulse
+from gee_jax._solver.jumps.events.values import (
+    crosses_zero,
+    evaluate_events,
+    is_on_zero,
+    rounding_noise,
+)
+from gee_jax._solver.jumps.impulses import after_impulse, impulse_after
 from gee_jax._solver.jumps.state import JumpState
 from gee_jax._solver.monitors.hidden_errors.instants import Instant
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
-# In place of the number of an event function, this stands for the next impulse.
+# In place of the number of an event function, this stands for the impulses at the next such time.
 IMPULSE = -1
 # A function that is this many of its errors from zero is no candidate for the other order.
 _CLEAR = 10.0
@@ -54,7 +59,12 @@ def order_doubt(
     needed = wanted & (_CLEAR * ratio > 1)
 
     def matters() -> Array:
-        margins = rounding + system.epsilon * abs(old_values)
+        at_instant = partial(evaluate_events, system, problem, instant.time)
+        margins = (
+            rounding
+            + rounding_noise(system, at_instant, instant.y)
+            + system.epsilon * abs(old_values)
+        )
         return _order_matters(system, problem, before, instant, jnp.stack([first, second]), margins)
 
     return jnp.where(needed & system.if_any(needed, matters, needed), ratio, 0)
@@ -68,7 +78,8 @@ def landing_doubt(
     It is not known on which side such a function has landed. The jump's `own` are left out.
     """
     values, errors, rounding = new.effects(partial(evaluate_events, system, problem))
-    moved = abs(values - evaluate_events(system, problem, old.time, old.y)) > errors + rounding
+    noise = NOISE_ROUNDINGS * (rounding + system.epsilon * abs(values))
+    moved = abs(values - evaluate_events(system, problem, old.time, old.y)) > errors + noise
     counts = moved & (abs(values) > rounding) & ~own & ~system.events.steady
     return jnp.where(counts, errors / abs(values), 0).max()
 
@@ -103,7 +114,9 @@ def _order_matters(
             )
         if before.next_impulse:
             new = select(
-                which == IMPULSE, after_impulse(system, before.next_impulse, problem, time, y), new
+                which == IMPULSE,
+                _after_all_impulses(system, problem, before.next_impulse, time, y),
+                new,
             )
         moves_other = both & ~fired & (abs(at(new) - at_start) > NOISE_ROUNDINGS * margins)
         return new, (new, moves_other.any() & ~follows)
@@ -117,10 +130,23 @@ def _order_matters(
     changes = [
         (which == IMPULSE) | of_function(events.resets, jnp.maximum(which, 0)) for which in pair
     ]
-    matters = differs | moves_other.any() | (ends[0] & changes[1]) | (ends[1] & changes[0])
-    if before.next_impulse and problem.impulses:
-        # Further impulses at this time have not been tried.
-        following = cursor_at(problem.impulses.times, before.next_impulse.slot + 1).time
-        has_crossed = look_up(old_sides * at(instant.y), second) <= 0
-        matters |= (first == IMPULSE) & (following <= time) & has_crossed & changes[1]
-    return matters
+    return differs | moves_other.any() | (ends[0] & changes[1]) | (ends[1] & changes[0])
+
+
+def _after_all_impulses(
+    system: SteppedSystem, problem: Problem[Any], first: Cursor, time: Array, y: Arrays
+) -> Arrays:
+    """y after an impulse, and after all others at the same time."""
+    schedule = problem.impulses
+    assert schedule is not None
+
+    def is_due(impulse: Cursor) -> Array:
+        return (impulse.time <= first.time) & (impulse.slot < len(schedule.times))
+
+    def apply(state: tuple[Cursor, Arrays]) -> tuple[Cursor, Arrays]:
+        (impulse, y), due = state, is_due(state[0])
+        return impulse_after(schedule, impulse, due), select(
+            due, after_impulse(system, impulse, problem, time, y), y
+        )
+
+    return lax.while_loop(lambda state: system.lanes.vote(is_due(state[0])), apply, (first, y))[1]
