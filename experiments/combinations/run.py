@@ -20,15 +20,15 @@ from experiments.combinations import model
 from experiments.combinations.mixes import COINCIDENCES, Mix, random_mix
 from experiments.combinations.posing import FIXED_STEPS, TOLERANCES, Posed
 
-# `GlobalTol` must meet its tolerance. Other steps may err by this many tolerances, and each order of
-# derivative by this many times more.
+# `GlobalTol` must meet its tolerance. Other steps may err by this many tolerances, and each order
+# of derivative by this many times more.
 _LOOSER = 10.0
 # Fixed steps cross a switch, and each such crossing errs by up to a step's worth of its jump.
 _CROSSING_ERROR = 4 * model.SPAN / FIXED_STEPS
 
 
 class Outcome(NamedTuple):
-    """One problem's kind of coincidence, its status, and its largest error over the allowed one."""
+    """A problem's kind of coincidence, its status, and its largest error over the allowed one."""
 
     coincidence: str
     code: gee.Code
@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
 
 
 def _transformed(name: str, outputs: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of a shift of the parameters, the parameters, and which of them the shift moves."""
+    """The outputs, or a derivative of them by their first argument, beside the status code."""
 
     def loss(*inputs: Any) -> Any:
         ys, code = outputs(*inputs)
@@ -129,7 +129,7 @@ def main() -> int:
         mix = random_mix(random)
         try:
             found = outcomes(mix, random, options.draws)
-        except Exception as error:  # noqa: BLE001
+        except Exception as error:
             counts["crashed"] += 1
             print(seed, *mix, f"crashed: {error!r:.300}", flush=True)
             continue

@@ -22,7 +22,8 @@ class Event:
         terminal: True to end the solve, False to go on, or n to end it at the n-th crossing. By
             default it ends the solve unless there is a `reset`.
         reset: `reset(t, y, args)` returns the state with which the solve goes on. If it has a
-            parameter `fired`, that holds booleans like the function's value: the entries that crossed.
+            parameter `fired`, that holds booleans like the function's value: the entries that
+            crossed.
 
     Example:
         >>> import gee_jax as gee, jax.numpy as jnp

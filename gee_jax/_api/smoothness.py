@@ -1,7 +1,8 @@
 """Whether a loss is differentiable at a point where jumps fall together.
 
-A small move of the parameters pulls the jumps apart, and the opposite move puts them in the opposite
-order. If the order does not matter, the gradient at the point is the mean of those on its two sides.
+A small move of the parameters pulls the jumps apart, and the opposite move puts them in the
+opposite order. If the order does not matter, the gradient at the point is the mean of those on its
+two sides.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from gee_jax._api.failure import quietly
 from gee_jax._api.times import on_host
 from gee_jax._arrays import Array, added, norm
 
-# A kink counts from this many times the estimated errors, since the steps differ between the solves.
+# A kink counts from this many times the estimated errors, since the steps differ between the
+# solves.
 _ERROR_MARGIN = 3.0
 
 

@@ -27,8 +27,9 @@ class Stats:
         jacobians: The Jacobians of a stiff method, each with its factorisation. 0 if none was used.
         held_back: About how many steps of an explicit method's last pass stiffness held back.
         unlocated: Under a derivative, the jumps in f that steps crossed, whose terms it lacks.
-        coincidences: Under a derivative, the places where there may be none, as where two jumps fall
-            on one instant. `grad_with_error` tests them. It is None for a model that has no such place.
+        coincidences: Under a derivative, the places where there may be none, as where two jumps
+            fall on one instant. `grad_with_error` tests them. It is None for a model that has no
+            such place.
     """
 
     steps: jax.Array

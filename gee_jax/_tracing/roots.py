@@ -67,7 +67,7 @@ def _flat_root(root: Any, degree: int) -> Any:
         safe = jnp.where(result == 0, 1, result)
         return jnp.where(result == 0, 0, (1 / degree) / safe ** (degree - 1))
 
-    flat: Any = jax.custom_jvp(lambda x: root(x))  # noqa: PLW0108
+    flat: Any = jax.custom_jvp(lambda x: root(x))
     flat.defjvps(lambda dx, result, _: dx * slope(result))
     return flat
 

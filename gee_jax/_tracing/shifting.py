@@ -1,4 +1,4 @@
-"""f with its levels shifted, so that one switch can wait while another at the same time is passed."""
+"""f with its levels shifted, so that a switch can wait while another at its time is passed."""
 
 from collections.abc import Sequence
 from functools import partial

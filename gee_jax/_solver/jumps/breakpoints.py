@@ -102,7 +102,8 @@ def has_more_at(problem: Problem[Any], state: JumpState, now: Array) -> Array:
 def with_lookahead(state: JumpState, interval: Interval, longest: Array | float) -> Interval:
     """The step in which to find the next of several crossings at one instant, if there is one.
 
-    A root needs the motion around it. The step is cut back to its start, so it may pass breakpoints.
+    A root needs the motion around it. The step is cut back to its start, so it may pass
+    breakpoints.
     """
     if not (queue := state.event_values and state.event_values.queue):
         return interval

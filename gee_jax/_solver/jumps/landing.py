@@ -1,18 +1,18 @@
 """What happens at the end of an accepted step. This is the one order of things at an instant.
 
 1. Events whose functions have reached zero occur: first those that are only recorded, then the
-   others in the order given, until one ends the solve. A crossing within the step cuts it short, and
-   whatever lay at the step's end is met again later.
+   others in the order given, until one ends the solve. A crossing within the step cuts it short,
+   and whatever lay at the step's end is met again later.
 2. Impulses take place, in the order of their numbers.
 3. f passes on to its next branch.
 4. Rest is tested.
 5. Values are saved. At t0 and t1 all of this happens as it does anywhere else.
 
-After each jump, the state returns to the algebraic equations. If an impulse or a switch has taken an
-event function across zero, that event occurs before anything else does.
+After each jump, the state returns to the algebraic equations. If an impulse or a switch has taken
+an event function across zero, that event occurs before anything else does.
 
-A landing does one of these things. Each further one gets a step that does not move the time, so that
-its own time keeps its derivative.
+A landing does one of these things. Each further one gets a step that does not move the time, so
+that its own time keeps its derivative.
 """
 
 from functools import partial

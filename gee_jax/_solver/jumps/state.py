@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from gee_jax._arrays import Array
 from gee_jax._solver.core.state import Cursor
-from gee_jax._solver.jumps import switches
 from gee_jax._solver.jumps.events.crossings import CrossingCounts
 from gee_jax._solver.jumps.events.roots import Root
 from gee_jax._solver.jumps.events.values import EventValues
+from gee_jax._solver.jumps.switch_search import Switch
 
 
 class Jump(NamedTuple):
@@ -48,7 +48,7 @@ class JumpState(NamedTuple):
     event_values: EventValues | None
     crossings: CrossingCounts | None
     next_impulse: Cursor | None
-    next_switch: switches.Switch | None
+    next_switch: Switch | None
     last: Jump | None
     settled_until: Array | None
 

@@ -68,7 +68,8 @@ class Sliding(Monitor):
         if state is None:
             return None, []
         touches, (start, _, size, _) = _touches_jump(system, problem, step), step.interval
-        # The steps that close in on a jump get shorter and shorter, and are not yet part of a slide.
+        # The steps that close in on a jump get shorter and shorter, and are not yet part of a
+        # slide.
         was_clear = state.clear > _FEW_STEPS
         begins = (state.steps == 0) | ((state.steps < _FEW_STEPS) & (2 * size < state.first))
         begins |= was_clear & (_LONGER**0.5 * size < state.first)

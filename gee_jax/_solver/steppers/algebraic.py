@@ -35,9 +35,9 @@ def consistent_start(
 ) -> Start:
     """The y and y + ε that meet the algebraic equations, with M·y unchanged.
 
-    They lie on the branch of the `origin`, unless the jump itself has set the algebraic entries. The
-    next step takes over y's slope, and the sign of the determinant for a step of length zero. If no
-    solution is found, the state stays as it is and that sign is NaN.
+    They lie on the branch of the `origin`, unless the jump itself has set the algebraic entries.
+    The next step takes over y's slope, and the sign of the determinant for a step of length zero.
+    If no solution is found, the state stays as it is and that sign is NaN.
     """
     t, (given, error) = (
         equations.system.stage_time(problem, interval, 0),

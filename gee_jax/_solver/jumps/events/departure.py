@@ -1,4 +1,4 @@
-"""The event functions just after a crossing: on which side of zero each is, and which still wait."""
+"""The event functions just after a crossing: the side of zero that each is on, and which wait."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ from gee_jax._tracing.program import tangent
 
 
 class Restarted(NamedTuple):
-    """A crossing's time; y and its slope after any reset; y before it; and the error of the time."""
+    """A crossing's time, y and its slope after any reset, y before it, and the time's error."""
 
     time: Array
     y: Arrays
@@ -44,7 +44,7 @@ def values_after_crossing(
     before: EventValues,
     restart: Restarted,
 ) -> tuple[EventValues, Array]:
-    """The new values, and for each function the time up to which a further crossing is a pile-up."""
+    """The new values, and for each function the time until which a new crossing is a pile-up."""
     time, crossed, old_sides = restart.time, only(system, root.which), jnp.sign(before.values)
     members = root.tie.members if root.tie else crossed
     old_slope = state_and_slope(system, problem, piece, root.fraction)[1]

@@ -59,8 +59,8 @@ def on_sides(
 ) -> Arrays:
     """y, moved so that each function with a side is on it, if a reset may look at that.
 
-    A function on the wrong side is moved along its gradient to its margin beyond zero. That is exact
-    if the functions read different entries of y. The move has no derivative.
+    A function on the wrong side is moved along its gradient to its margin beyond zero. That is
+    exact if the functions read different entries of y. The move has no derivative.
     """
     # JAX cannot take the gradient of a loop of unknown length.
     if not system.model.reset_levels or "while" in system.events.function.primitives:

@@ -169,7 +169,8 @@ class _Search:
     ) -> tuple[SearchResult, Array]:
         """What a window without a jump shows, and whether it resolves all functions."""
         if self.system.model.has_jumps:
-            # A function that misses zero at the step's end only by the rounding of t has reached it.
+            # A function that misses zero at the step's end only by the rounding of t has reached
+            # it.
             (earlier, last), piece = samples[-2:], self.piece
             time = (fractions[-1] - fractions[-2]) * (piece.end - piece.start)
             arrives = abs(last) * time <= self.resolution * (abs(earlier) - abs(last))

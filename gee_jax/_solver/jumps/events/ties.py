@@ -1,8 +1,8 @@
 """Event functions that cross at one instant.
 
-They occur one after another, each at a root of its own, so that the time of each keeps its error and
-its derivative. The entries of one event are the exception: their reset is called once for them all,
-unless calling it for one after another gives the same state.
+They occur one after another, each at a root of its own, so that the time of each keeps its error
+and its derivative. The entries of one event are the exception: their reset is called once for them
+all, unless calling it for one after another gives the same state.
 """
 
 from typing import Any
@@ -39,7 +39,7 @@ def with_tie(
     terminal: Array,
     root: Root,
 ) -> Root:
-    """The root of the function that occurs first of all those that cross with it, with its `Tie`."""
+    """The root with its `Tie`, given to the function that occurs first at that instant."""
     tie, queue, events = root.tie, bracket.queue, system.events
     assert tie and queue
     time, length = piece.time_at(root.fraction), piece.end - piece.start

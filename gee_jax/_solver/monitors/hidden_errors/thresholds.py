@@ -1,4 +1,4 @@
-"""A reset or an impulse that branches on y, where y is too near the threshold to know the branch."""
+"""A reset or an impulse that branches on y, where y is too near the threshold to be sure."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +30,7 @@ def threshold_doubt(
     extras: Arrays,
     events: Function | None = None,
 ) -> Array:
-    """The largest ratio of a level's error to its distance from a threshold at which a jump differs.
+    """The largest ratio of a level's error to its distance from a threshold that matters.
 
     Args:
         system, problem, instant: The solve, and the state before the jump.
