@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array, Arrays, Case, counted
+from gee_jax._arrays import Array, Arrays, Case, counted, direction_of
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Point
@@ -67,7 +67,7 @@ def _crosses_jump(
         t, ys = chord.at(fraction + side * (system.epsilon**0.5 / clearance))
         offset = side * clearance * system.epsilon
         moved = [
-            y + offset * abs(a) * jnp.sign(b - a) for y, a, b in zip(ys, chord.start, chord.end)
+            y + offset * abs(a) * direction_of(b - a) for y, a, b in zip(ys, chord.start, chord.end)
         ]
         return system.slope(problem, t, moved)
 
