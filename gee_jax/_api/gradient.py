@@ -18,8 +18,8 @@ class GradientEstimate(NamedTuple):
     Attributes:
         value, grad: The loss, and its gradient.
         value_error, grad_error: Their errors. Adding them makes both one order more accurate.
-        ok: Whether every trajectory succeeded, no step crossed a jump in f whose term the
-            gradient would lack, and the loss is differentiable where jumps fall together.
+        ok: Whether every trajectory succeeded, the gradient is finite, no step crossed a jump in f
+            whose term it would lack, and the loss is differentiable where jumps fall together.
     """
 
     value: jax.Array
@@ -107,6 +107,8 @@ def _estimated(
     )
     (both,) = jax.lax.map(pull, cotangents)
     grad, grad_error = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
+    for leaf in jax.tree.leaves(grad):
+        ok &= leaf.dtype == jax.dtypes.float0 or jnp.isfinite(leaf).all()
     found = GradientEstimate(value, better - value, grad, grad_error, ok)
     if coincidences is None:
         return found, None

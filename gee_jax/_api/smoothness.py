@@ -17,6 +17,7 @@ from jax import lax
 from gee_jax._api.failure import quietly
 from gee_jax._api.times import on_host
 from gee_jax._arrays import Array, added, norm
+from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
 
 # A kink counts from this many times the estimated errors, since the steps differ between the
 # solves.
@@ -55,8 +56,9 @@ def is_smooth(
         state = visit(visit(state))
     _, ok, bend, errors = state
     size = partial(norm, dtype=at_point.value.dtype)
-    # The move itself bends a smooth loss by far less than this share.
-    allowed = _ERROR_MARGIN * size(errors) + epsilon ** (1 / 3) * size(values)
+    # The move itself bends a smooth loss by far less than this share of its gradient.
+    allowed = _ERROR_MARGIN * size(errors) + epsilon ** (1 / 3) * size([0 * values[0], *values[1:]])
+    allowed += NOISE_ROUNDINGS * epsilon * abs(values[0])
     return ~needed | (ok & (size(bend) <= allowed))
 
 

@@ -56,7 +56,9 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
     if plan.model.save_fn or plan.model.events or plan.model.state_jumps_with_f:
         # The steps were finite, but what is computed from them need not be.
         broken = (_where(reached, ~jnp.isfinite(a), False).sum() for a in jax.tree.leaves(sample))
-        code = jnp.where(succeeded(code) & (sum(broken) > 0), int(Code.NOT_FINITE), code)
+        on_equations = plan.model.state_jumps_with_f and not plan.model.save_fn
+        cause = Code.INCONSISTENT if on_equations else Code.NOT_FINITE
+        code = jnp.where(succeeded(code) & (sum(broken) > 0), int(cause), code)
     # Saved times are NaN until a step passes them, which it may do beyond an event.
     if values.save_at is None or plan.model.events:
         sample = jax.tree.map(lambda a: _where(reached, a, jnp.nan), sample)

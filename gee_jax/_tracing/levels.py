@@ -15,7 +15,7 @@ from jax import lax
 
 from gee_jax._arrays import Array
 from gee_jax._tracing.fingerprint import bind
-from gee_jax._tracing.program import CALLS, ROOTS, Program, interpret, scan_operands
+from gee_jax._tracing.program import CALLS, ROOTS, Program, interpret, scan_operands, truncates
 from gee_jax._tracing.unrolling import REARRANGING
 
 _COMPARISONS = frozenset(["lt", "le", "gt", "ge", "lt_to", "le_to"])
@@ -205,9 +205,18 @@ def _own_levels(eqn: Any, operands: list[_Value]) -> list[Level]:
         phase = _applied(lambda a, b: jnp.fmod(a, b) / b, *operands)
         count = _applied(lambda a, b: jnp.round((a - jnp.fmod(a, b)) / b) + 0.5, *operands)
         return [Level(x._replace(degree=degree), "jump", periodic=True) for x in (phase, count)]
+    if name in ("argmax", "argmin"):
+        leader = _applied(partial(_leader, eqn.params["axes"][0], 1 if name == "argmax" else -1), x)
+        return [Level(leader._replace(degree=0), "jump", periodic=True)]
     if name == "round":
         return [Level(_applied(lambda x: x + 0.5, x), "jump", periodic=True)]
-    truncates = name == "convert_element_type" and jnp.issubdtype(
-        eqn.params["new_dtype"], jnp.integer
-    )
-    return [Level(x, "jump", periodic=True)] if truncates or name in _STEPPED else []
+    return [Level(x, "jump", periodic=True)] if truncates(eqn) or name in _STEPPED else []
+
+
+def _leader(axis: int, sign: int, x: Array) -> Array:
+    """The index of the largest of sign·x, plus a fraction that vanishes with its lead."""
+    x = sign * x
+    index = jnp.argmax(x, axis, keepdims=True)
+    rest = jnp.where(lax.broadcasted_iota(index.dtype, x.shape, axis) == index, -jnp.inf, x)
+    lead = x.max(axis) - rest.max(axis)
+    return index.squeeze(axis) + (1 - 1 / (1 + lead)) / 4

@@ -75,7 +75,7 @@ class Program:
     @property
     def may_kink(self) -> bool:
         """False if its operations make no kink in t or y, not even a rounded one."""
-        return any(eqn.primitive.name not in _SMOOTH for eqn in self.moving)
+        return any(eqn.primitive.name not in _SMOOTH or truncates(eqn) for eqn in self.moving)
 
     @property
     def may_divide(self) -> bool:
@@ -145,6 +145,15 @@ def is_differentiable(f: Program) -> bool:
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
+
+
+def truncates(eqn: Any) -> bool:
+    """Whether an operation converts real numbers to integers."""
+    return (
+        eqn.primitive.name == "convert_element_type"
+        and jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
+        and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating)
+    )
 
 
 def _spacing(dtype: Any) -> float:

@@ -43,3 +43,9 @@ def test_a_gradient_that_is_truly_infinite_is_not_ok():
         return effect(ROOTS["sqrt"], jnp.ones(3), start)
 
     assert not gee.grad_with_error(solver, lambda ys: ys[0, 1])(0.0).ok
+
+    def saved(start):
+        return gee.solve(lambda t, y, _: -y, (0, 1), start, save_fn=lambda t, y, _: jnp.sqrt(y))
+
+    assert not gee.grad_with_error(saved, jnp.sum)(0.0).ok
+    assert gee.grad_with_error(saved, jnp.sum)(1.0).ok

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from gee_jax._backends.kernel.codegen.memory import REGISTER_SIZE
-from gee_jax._backends.kernel.rules.expansions import expansion
+from gee_jax._backends.kernel.rules.expansions import expansion, widens_operands
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._solver.core.system import JACOBIAN_CALL, MODEL_CALL, SOLVER_CALL
 from gee_jax._tracing.program import CALLS
@@ -148,7 +148,7 @@ class _Flattener:
             bodies = self.loop_bodies(params, in_model)
         elif name == "cond":
             bodies = [self.graph(branch, in_model) for branch in params["branches"]]
-        elif not self.known(name):
+        elif not self.known(name) or widens_operands(eqn):
             shapes = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs]
             return self.inline(expansion(eqn, shapes), inputs, ops, in_model)
         outputs = [Node(variable.aval) for variable in eqn.outvars]

@@ -182,7 +182,18 @@ class Model:
     @property
     def has_coincidences(self) -> bool:
         """Whether the model may lack a derivative where two things fall together."""
-        return self.has_jumps or self.events is not None or self.f.takes_roots
+        return (
+            self.has_jumps
+            or self.events is not None
+            or self.f.takes_roots
+            or self.takes_roots_outside_f
+        )
+
+    @property
+    def takes_roots_outside_f(self) -> bool:
+        """Whether `save_fn`, a reset or an impulse takes a root or a real power."""
+        others = (self.programs.get(name) for name in ("save_fn", "reset", "impulse"))
+        return any(program.takes_roots for program in others if program)
 
     @property
     def has_resets_or_impulses(self) -> bool:

@@ -91,7 +91,9 @@ class Coincidences(Monitor):
         run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        count, model = state.found, system.model
+        model = system.model
+        # The roots of other functions than f are not watched, so they always count.
+        count = state.found + int(model.takes_roots_outside_f)
         if model.switches and (model.differentiated or self.moves_outputs):
             # No step lands on a switch at an end of the span.
             moved = model.switches_moved_by(model.differentiated) | self.moves_outputs

@@ -13,7 +13,12 @@ from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Sample
 from gee_jax._solver.core.system import System
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors
-from gee_jax._solver.steppers.continuation import ALLOWED_ROUNDINGS, Continuation
+from gee_jax._solver.steppers.continuation import (
+    ALLOWED_ROUNDINGS,
+    Continuation,
+    algebraic_entries,
+    free_entries,
+)
 from gee_jax._solver.steppers.linear.equations import Equations, Matrix, equations_of
 from gee_jax._solver.steppers.protocol import Origin, Start, SteppedSystem
 
@@ -46,7 +51,7 @@ def consistent_start(
     starts = [given]
     if origin:
         old = equations.flat(origin.ys)
-        starts.insert(0, select((_is_algebraic(problem) & (given != old)).any(), given, old))
+        starts.insert(0, select((algebraic_entries(problem) & (given != old)).any(), given, old))
     continuation = Continuation(equations, *lax.stop_gradient((problem, t, given, origin)))
     y, found = continuation.solve(lax.stop_gradient(jnp.stack(starts)))
     y, error, rates, sign = _polished(equations, problem, t, with_derivative_of(y, given), error)
@@ -63,14 +68,13 @@ def settled_y0(equations: Equations, problem: Problem[Any]) -> Arrays:
     """A solution of the algebraic equations at t0 with the M·y of y0; or y0 if none is found."""
     system = equations.system
     given = equations.flat(system.split(problem.y0))
-    free = _is_algebraic(problem)
     # Unequal entries avoid the singularity that a difference of two may have.
     pattern = np.random.default_rng(0).uniform(0.8, 1.25, len(given)).astype(given.dtype)
-    others = [jnp.where(free | ~free.any(), size * pattern, given) for size in _OTHER_GUESSES]
+    others = [jnp.where(free_entries(problem), size * pattern, given) for size in _OTHER_GUESSES]
     continuation = Continuation(equations, *lax.stop_gradient((problem, problem.t0, given)))
     y, found = continuation.solve(lax.stop_gradient(jnp.stack([given, *others])))
     # The guess of an algebraic entry has no effect, and it may be too large to subtract.
-    y = with_derivative_of(y, jnp.where(free, 0, given))
+    y = with_derivative_of(y, jnp.where(algebraic_entries(problem), 0, given))
     y = _polished(equations, problem, problem.t0, y, jnp.zeros_like(y))[0]
     return system.merge(equations.parts(select(found, y, given)))
 
@@ -87,12 +91,6 @@ def velocity(system: SteppedSystem, problem: Problem[Any], t: Array, y: Arrays) 
 
     jitted = system.cached(velocity, lambda: jax.jit(solved))
     return equations.parts(jitted(problem, t, equations.flat(y)))
-
-
-def _is_algebraic(problem: Problem[Any]) -> Array:
-    """Which entries of y do not enter M·y."""
-    assert problem.mass is not None
-    return (problem.mass.matrix == 0).all(axis=0)
 
 
 def _rates(

@@ -24,6 +24,10 @@ from gee_jax._tracing.switches import denominators
 
 # Over a step that stands, the slope of the equations changes by at most this share of the larger.
 _MOST_CHANGE = 0.5
+# Or it errs by under this share of an entry, as it may where that entry turns round.
+_NEGLIGIBLE_SHARE = 1e-3
+# The equations are also read at these fractions of a step, whose ends may lie whole periods apart.
+_WITHIN = (0.03, 0.382)
 # The damping grows by this factor after a step that stands, and shrinks by it after any other.
 _DAMPING_FACTOR = 3.0
 # A path is given up after this many evaluations, which follow an exponential over 80 decades.
@@ -73,6 +77,19 @@ class _Search(NamedTuple):
     going: Array
 
 
+def algebraic_entries(problem: Problem[Any]) -> Array:
+    """Which entries of y do not enter M·y."""
+    assert problem.mass is not None
+    return (problem.mass.matrix == 0).all(axis=0)
+
+
+def free_entries(problem: Problem[Any]) -> Array:
+    """The algebraic entries; or all, if M mixes those with the others."""
+    assert problem.mass is not None
+    algebraic = algebraic_entries(problem)
+    return algebraic | (algebraic.sum() < problem.mass.algebraic.sum())
+
+
 class Continuation:
     """The algebraic equations at the true time t, for states with the same M·y as `target`."""
 
@@ -86,6 +103,8 @@ class Continuation:
     ) -> None:
         self.equations, self.problem, self.t, self.target = equations, problem, t, target
         self.system = equations.system
+        # The other entries move exactly as predicted, and would hide a leap of these.
+        self.measured = free_entries(problem).astype(target.dtype)
         blends = origin is not None and self.system.model.state_jumps_with_f
         self.old_branch = (origin.problem, origin.t) if origin and blends else None
 
@@ -133,28 +152,44 @@ class Continuation:
 
     def _tried(self, old: _Point, damping: Array) -> tuple[_Point, Array]:
         """The point after a damped step, and whether the equations were nearly linear up to it."""
-        equations, problem, t = self.equations, self.problem, self.t
-        assert problem.mass is not None
         move = jnp.where(damping > 0, damping * old.step, 0)
-        y, share, algebraic = old.y + move, (1 - damping) * old.share, problem.mass.algebraic
-        slope = equations.slope(problem, t, y)
+        y, share = old.y + move, (1 - damping) * old.share
+        residual, jump = self._residual(y, share, old.share > 0)
+        solve, sign = self.equations.blended_solver(
+            (self.problem, self.t), self.old_branch, share, y
+        )
+        step, old_step = solve(residual + share * jump), solve(old.residual + old.share * jump)
+
+        def is_straight_at(fraction: Array) -> Array:
+            share_there = old.share + fraction * (share - old.share)
+            there = self._residual(old.y + fraction * move, share_there, old.share > 0)[0]
+            off_chord = there - old.residual - fraction * (residual - old.residual)
+            # A parabola through that point leaves the chord by this much more slope at its ends.
+            bulge = solve(off_chord) / (fraction * (1 - fraction))
+            return agrees(move + bulge) & agrees(move - bulge)
+
+        # If the equations are linear, the new matrix gives the move again in both of these ways.
+        agrees = partial(self._agrees, old.y, move)
+        is_linear = agrees(old_step - step) & agrees(damping * old_step)
+        is_linear &= lax.map(is_straight_at, jnp.array(_WITHIN, y.dtype)).all()
+        return _Point(y, share, residual, step, sign), is_linear & ~self._crosses_pole(old.y, y)
+
+    def _residual(self, y: Array, share: Array, blends: Array) -> tuple[Array, Array]:
+        """What the blended equations miss by, and f's new branch less its old one."""
+        equations, problem = self.equations, self.problem
+        assert problem.mass is not None
+        algebraic, slope = problem.mass.algebraic, equations.slope(problem, self.t, y)
         jump = jnp.zeros_like(y)
         if self.old_branch:
-            jump = slope - equations.slope(*self.old_branch, y)
-            jump = jnp.where(algebraic & (old.share > 0), jump, 0)
+            jump = jnp.where(algebraic & blends, slope - equations.slope(*self.old_branch, y), 0)
         to_target = equations.times_mass(problem, self.target - y)
-        residual = jnp.where(algebraic, slope - share * jump, to_target)
-        solve, sign = equations.blended_solver((problem, t), self.old_branch, share, y)
-        step, old_step = solve(residual + share * jump), solve(old.residual + old.share * jump)
-        # If the equations are linear, the new matrix gives the move again in both of these ways.
-        agrees = partial(self._agrees, y, move)
-        is_linear = agrees(old_step - step) & agrees(damping * old_step)
-        return _Point(y, share, residual, step, sign), is_linear & ~self._crosses_pole(old.y, y)
+        return jnp.where(algebraic, slope - share * jump, to_target), jump
 
     def _agrees(self, y: Array, move: Array, estimate: Array) -> Array:
         larger = jnp.maximum(abs(move), abs(estimate))
-        weights = 1 / (abs(y) + larger + self._floor(y))
-        return (weights * abs(estimate - move)).max() <= _MOST_CHANGE * (weights * larger).max()
+        weights = self.measured / (abs(y) + larger + self._floor(y))
+        allowed = _MOST_CHANGE * (weights * larger).max() + _NEGLIGIBLE_SHARE
+        return (weights * abs(estimate - move)).max() <= allowed
 
     def _crosses_pole(self, start: Array, end: Array) -> Array:
         if not (switches := denominators(self.system.model.f)):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, select, with_derivative_of
+from gee_jax._arrays import Array, Arrays, norm, select, with_derivative_of
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
 from gee_jax._solver.core.state import Sample
@@ -22,18 +22,22 @@ _FIRST_SHARE, _GROWTH = 0.3, 4.0
 # The derivative takes this many steps, which are this much shorter than the last one above, since
 # the rounding of a conserved quantity grows with their length.
 _DERIVATIVE_STEPS, _SHORTENING = 6, 16.0
+# An equilibrium is y's own if it lies within this share of y's size, plus the distance that y would
+# go in this many of its fastest time scales. A slow leak may lead to another one, far away.
+_NEAR_SHARE, _NEAR_TIMES = 0.01, 1e4
 
 
 class _Approach(NamedTuple):
     """Implicit Euler steps of growing length.
 
     Attributes:
-        y: The state, as a flat vector.
+        t, y: The true time, and the state as a flat vector.
         perturbation: A random perturbation of the first state, carried along.
         dt, steps: The length of the next step, and the number so far.
         going: Whether the perturbation still changes by more than rounding.
     """
 
+    t: Array
     y: Array
     perturbation: Array
     dt: Array
@@ -44,13 +48,13 @@ class _Approach(NamedTuple):
 def with_derivative_at_rest(
     equations: Equations, problem: Problem[Any], t: Array, state: Sample, wanted: Array
 ) -> Sample:
-    """The state, with the derivative of the equilibrium that it approaches at the true time t.
+    """The state, with the derivative of the equilibrium that it approaches from the true time t.
 
     The companion takes twice as many steps. So if the derivative does not come to rest, the
     derivative of ε is as large as that of y.
     """
     y, error = map(equations.flat, state)
-    rest, dt = _approached(equations, *lax.stop_gradient((problem, t, y)), wanted)
+    t, rest, dt = _approached(equations, *lax.stop_gradient((problem, t, y)), wanted)
     matrix = lax.stop_gradient(equations.factored(problem, t, rest, dt))
 
     def carried(start: Array, steps: int) -> Array:
@@ -67,31 +71,42 @@ def with_derivative_at_rest(
 
 def _approached(
     equations: Equations, problem: Problem[Any], t: Array, y: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The equilibrium, and a signed step that is long against its slowest mode."""
+) -> Arrays:
+    """A late time, the equilibrium then, and a signed step that is long for its slowest mode."""
     random, epsilon = np.random.default_rng(0), equations.system.epsilon
     pattern = jnp.asarray(random.uniform(0.5, 1, len(y)) * random.choice([-1, 1], len(y)), y.dtype)
-    image = equations.by_row(problem, jnp.ones_like(t), 0.0) * equations.jacobian_times(
-        problem, t, y, pattern
-    )
+    differential = equations.by_row(problem, jnp.ones_like(t), 0.0)
+    rates = [
+        differential * equations.jacobian_times(problem, t, y, pattern),
+        differential * equations.slope(problem, t, y),
+    ]
     if problem.mass:
-        image = equations.solve(equations.factored(problem, t, y, jnp.zeros_like(t)), image)
-    rate = abs(image).max()
+        matrix = equations.factored(problem, t, y, jnp.zeros_like(t))
+        rates = [equations.solve(matrix, x) for x in rates]
+    rate, speed = (abs(x).max() for x in rates)
+    first = problem.direction * _FIRST_SHARE / jnp.where(rate > 0, rate, 1)
+    reach = _NEAR_SHARE * norm([y, *problem.y0], y.dtype) + _NEAR_TIMES * speed * abs(first)
 
     def step(old: _Approach) -> _Approach:
-        matrix = equations.factored(problem, t, old.y, old.dt)
-        slope = equations.by_row(problem, old.dt, 1.0) * equations.slope(problem, t, old.y)
-        y = old.y + equations.solve(matrix, slope)
+        # Time goes on too, since a rate that fades with it leaves y where it is.
+        later = old.t + old.dt
+        matrix = equations.factored(problem, later, old.y, old.dt)
+        slope = equations.by_row(problem, old.dt, 1.0) * equations.slope(problem, later, old.y)
+        moved = old.y + equations.solve(matrix, slope)
         perturbation = equations.solve(matrix, equations.times_mass(problem, old.perturbation))
         rounding = NOISE_ROUNDINGS * epsilon * (1 + abs(old.dt) * rate)
         going = abs(perturbation - old.perturbation).max() > rounding
         going &= old.steps < jnp.finfo(y.dtype).nmant // 2
-        new = _Approach(y, perturbation, _GROWTH * old.dt, old.steps + 1, going)
-        sound = jnp.isfinite(equations.slope(problem, t, y)).all()
-        return select(sound, new, old._replace(going=sound))
+        new = _Approach(later, moved, perturbation, _GROWTH * old.dt, old.steps + 1, going)
+        sound = jnp.isfinite(equations.slope(problem, later, moved)).all()
+        new = select(sound, new, old._replace(going=sound))
+        # If y leaves, the derivative comes to rest only in the modes that are far faster than that.
+        between = _GROWTH * first * jnp.sqrt(old.dt / first)
+        stay = _Approach(
+            t, y, pattern, jnp.where(old.steps > 0, between, 0), old.steps, jnp.array(False)
+        )
+        return select(abs(moved - y).max() > reach, stay, new)
 
-    first = problem.direction * _FIRST_SHARE / jnp.where(rate > 0, rate, 1)
-    end = lax.while_loop(
-        lambda x: x.going, step, _Approach(y, pattern, first, jnp.int32(0), wanted)
-    )
-    return end.y, end.dt / (_GROWTH * _SHORTENING)
+    start = _Approach(t, y, pattern, first, jnp.int32(0), wanted)
+    end = lax.while_loop(lambda approach: approach.going, step, start)
+    return [end.t, end.y, end.dt / (_GROWTH * _SHORTENING)]

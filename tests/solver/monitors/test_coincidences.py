@@ -48,4 +48,5 @@ def test_a_dose_at_a_saved_time_has_a_gradient_by_its_amount_and_not_by_its_time
 
     assert gee.grad_with_error(solver, jnp.sum)(1.0, 1.0).ok
     assert not gee.grad_with_error(solver, jnp.sum, argnums=1)(1.0, 1.0).ok
+    assert not gee.grad_with_error(solver, lambda ys: ys.sum() + 1e8, argnums=1)(1.0, 1.0).ok
     assert gee.grad_with_error(solver, lambda ys: ys[1], argnums=1)(1.0, 1.0).ok

@@ -6,15 +6,22 @@ import pytest
 
 import gee_jax as gee
 
+BELOW = {
+    "less": lambda y, level: y < level,
+    "quotient": lambda y, level: y // level == 0,
+    "argmax": lambda y, level: jnp.argmax(jnp.stack([y, level])) == 1,
+    "integer": lambda y, level: (y / level).astype(int) == 0,
+}
 
-@pytest.mark.parametrize("kind", ["impulse", "reset"])
-def test_a_top_up_is_given_only_below_its_threshold(kind):
+
+@pytest.mark.parametrize(("kind", "form"), [("reset", "less"), *(("impulse", x) for x in BELOW)])
+def test_a_top_up_is_given_only_below_its_threshold(kind, form):
     random = np.random.default_rng(0)
     k, tolerance = random.uniform(0.1, 1, 2000), 10 ** random.uniform(-5, -2, 2000)
     margin = 10 ** random.uniform(-10, -4, 2000) * random.choice([-1, 1], 2000)
 
     def top_up(t, y, p, *_):
-        return jnp.where(y < p[1], y + 1, y)
+        return jnp.where(BELOW[form](y, p[1]), y + 1, y)
 
     options = {"impulses": gee.Impulses([2.0], top_up)}
     if kind == "reset":

@@ -138,3 +138,18 @@ def test_settle_keeps_mass_times_y0_and_says_when_there_is_no_solution():
     np.testing.assert_allclose(sols.ys[0, 0], [2, 3])
     with pytest.raises(TypeError, match="settle is 'yes'. Give True or False"):
         gee.solve(f, (0, 1), y0, 1.0, settle="yes")
+
+
+def test_a_periodic_equation_keeps_its_branch_from_near_a_fold():
+    random = np.random.default_rng(0)
+    old, new = np.sin(random.uniform(-1.56, 1.56, (2, 3000)))
+    sols = gee.solve_batch(
+        lambda t, y, _: jnp.array([0, jnp.sin(y[1]) - y[0]]),
+        (0, 1),
+        np.stack([old, np.pi - np.arcsin(old)], axis=1),
+        new,
+        in_axes={"y0": 0, "args": 0},
+        impulses=gee.Impulses([0.5], lambda t, y, new, i: y.at[0].set(new)),
+        **STIFF,
+    )
+    np.testing.assert_allclose(sols.ys[:, 0, 1], np.pi - np.arcsin(new))

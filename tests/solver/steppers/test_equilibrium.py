@@ -106,3 +106,21 @@ def test_doses_and_switches_come_before_the_test_for_rest(direction):
 def test_a_wrong_time_for_after(after):
     with pytest.raises((TypeError, ValueError), match="after .*Give .* time"):
         gee.SteadyState(after=after)
+
+
+def test_a_state_that_is_far_from_any_equilibrium_keeps_its_own_derivative():
+    def grown(p):
+        def f(t, y, p):
+            return p[0] * jnp.exp(-p[1] * t) * y
+
+        return gee.solve(f, ENDLESS, 1.0, p, event=gee.SteadyState()).ys[0]
+
+    np.testing.assert_allclose(jax.grad(grown)(jnp.ones(2)), [np.e, -np.e], rtol=1e-4)
+
+    def leaking(k):
+        def f(t, y, k):
+            return exchange(t, y, k) - 1e-8 * y
+
+        return gee.solve(f, ENDLESS, jnp.full(2, 0.5), k, event=gee.SteadyState()).ys[0, 0]
+
+    np.testing.assert_allclose(jax.grad(leaking)(jnp.ones(2)), [-0.25, 0.25], rtol=1e-4)

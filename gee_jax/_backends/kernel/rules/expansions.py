@@ -29,12 +29,28 @@ def expansion(eqn: Any, shapes: Sequence[Shape]) -> core.ClosedJaxpr:
     if name == "call_hi_primitive":
         # Such as `searchsorted`. JAX has its own recipe for each of these.
         function = partial(eqn.primitive.to_lojax, **eqn.params)
+    elif widens_operands(eqn):
+        function = partial(_widened_product, eqn)
     elif name in _EXPANSIONS:
         function = partial(_EXPANSIONS[name], eqn)
     else:
         raise Unsupported(f"the operation {name}")
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return jax.make_jaxpr(function)(*shapes)
+
+
+def widens_operands(eqn: Any) -> bool:
+    """Whether this is a matrix product of floats with booleans or integers, as in `W @ fired`."""
+    if eqn.primitive.name != "dot_general":
+        return False
+    result = eqn.outvars[0].aval.dtype
+    others = [v.aval.dtype for v in eqn.invars if v.aval.dtype != result]
+    return result.kind == "f" and bool(others) and all(dtype.kind in "biu" for dtype in others)
+
+
+def _widened_product(eqn: Any, *operands: Array) -> Arrays:
+    left, right = (x.astype(eqn.outvars[0].aval.dtype) for x in operands)
+    return [lax.dot_general(left, right, eqn.params["dimension_numbers"])]
 
 
 def _scan(eqn: Any, *operands: Array) -> Arrays:

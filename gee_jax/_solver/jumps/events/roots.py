@@ -133,11 +133,15 @@ def _bisect(
 ) -> Root:
     """The first crossing in the bracket, down to the last bit of its fraction."""
 
+    beyond = evaluate_on_piece(system, problem, piece, bracket.high)
+
     def crossed_at(fraction: Array) -> Array:
         values = evaluate_on_piece(system, problem, piece, fraction)
         crossed = crosses_zero(system, bracket.values, values)
         if bracket.jumped is not None:
-            crossed |= bracket.jumped & (abs(values) < abs(bracket.values) / 2)
+            keeps_sign = bracket.jumped & (jnp.sign(beyond) == jnp.sign(bracket.values))
+            has_jumped = abs(values - beyond) < abs(values - bracket.values)
+            crossed = jnp.where(keeps_sign | (bracket.jumped & (beyond == 0)), has_jumped, crossed)
         # Another function may be on the wrong side of zero by rounding.
         return crossed if crossing is None else crossed & crossing
 

@@ -194,11 +194,14 @@ class _Search:
         smooth = jnp.maximum(*(jnp.where(abs(x) < abs(change) / 2, abs(x), 0) for x in at_ends))
         # At a pole, a function moves against its jump on both sides.
         jumped = (abs(change) > _SMOOTH_CHANGES * smooth) | (jnp.sign(change) * at_ends[1] < 0)
-        to_zero = jumped & (abs(after) <= _SMOOTH_CHANGES / 2 * smooth) & ~is_on_zero(before)
+        # A sawtooth jumps to zero, or runs into zero and jumps away.
+        nearest, far = jnp.minimum(abs(before), abs(after)), jnp.full_like(before, jnp.inf)
+        to_zero = jumped & (nearest <= _SMOOTH_CHANGES / 2 * smooth)
+        to_zero &= (abs(after) < abs(before)) | (jnp.sign(before) * at_ends[0] < 0)
         crossing = crosses_zero(self.system, before, jnp.where(to_zero, 0, after))
+        crossing &= ~(jumped & is_on_zero(before))
         bracket = known._replace(high=high, jumped=jumped & crossing)
         reached = select(crossing.any(), bracket, known._replace(values=after, low=high))
-        nearest, far = jnp.minimum(abs(before), abs(after)), jnp.full_like(before, jnp.inf)
         clearance = jnp.where(jumped & ~to_zero & ~is_on_zero(nearest), nearest, far)
         rates = jnp.where(crossing, abs(change) / (high - known.low), far)
         return SearchResult(crossing.any(), reached, clearance, rates, far, crossing)

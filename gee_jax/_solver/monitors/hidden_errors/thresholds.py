@@ -70,7 +70,9 @@ def threshold_doubt(
             abs(a + b - 2 * x) / most
             for a, b, x, most in zip(*(jump(*end) for end in ends), result, allowed)
         ]
-        return jnp.where(flips & ~(system.norm(bends) <= 1), change / (_REACH * distances), 0).max()
+        # A level that counts periods jumps, so its distance says nothing.
+        ratios = jnp.maximum(change / (_REACH * distances), switches.periodic.astype(here.dtype))
+        return jnp.where(flips & ~(system.norm(bends) <= 1), ratios, 0).max()
 
     shifts = jax.tree.map(lambda *x: jnp.stack(x), instant.error, instant.unseen, *instant.rounding)
     # The errors add up, and no one of them is sure to have the largest effect.

@@ -66,3 +66,27 @@ def test_a_ball_bounces_on_the_sign_of_its_height():
     )
     assert sol.crossings.count == 3
     np.testing.assert_allclose(sol.crossings.t[:3], [1, 3, 5])
+
+
+@pytest.mark.parametrize("steps", [gee.GlobalTol(), gee.FixedStep(0.25)], ids=["global", "fixed"])
+def test_a_sawtooth_that_runs_into_zero_crosses_once_in_each_period(steps):
+    tick = gee.Event(lambda t, y, period: t % period, terminal=False)
+    for period in (1.0, 0.7):
+        found = gee.solve(
+            lambda t, y, _: -y, (2.5, -1.5), 1.0, period, event=tick, steps=steps
+        ).crossings
+        times = period * np.arange(np.floor(2.5 / period), -1.5 / period, -1)
+        np.testing.assert_allclose(found.t[: found.count], times, atol=1e-12)
+
+
+def test_a_conversion_to_integers_is_a_jump():
+    def time(rate):
+        return gee.solve(
+            lambda t, y, rate: rate,
+            (0, 9),
+            0.0,
+            rate,
+            event=lambda t, y, _: y.astype(int).astype(float) - 1.5,
+        ).event.t
+
+    assert jax.grad(time)(1.0) == pytest.approx(-2)

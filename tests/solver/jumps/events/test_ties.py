@@ -52,11 +52,13 @@ def test_balls_that_land_together_bounce_alone(one_event):
 
 def test_a_reset_is_told_once_of_all_entries_that_fire_and_its_jump_is_flagged():
     def spike(t, v, drives, fired):
-        return jnp.where(fired, 0, v + 0.1 * fired.astype(float).sum())
+        with jax.numpy_dtype_promotion("standard"):
+            return jnp.where(fired, 0, v + jnp.full((3, 3), 0.1) @ fired)
 
     def solver(drives):
         event = gee.Event(threshold, 1, reset=spike)
-        return gee.solve(charge, (0, 1), jnp.zeros(3), drives, event=event, steps=gee.GlobalTol())
+        options = {"steps": gee.GlobalTol(), "backend": "kernel"}
+        return gee.solve(charge, (0, 1), jnp.zeros(3), drives, event=event, **options)
 
     drives = jnp.array([2.0, 2, 0.5])
     sol, since = solver(drives), np.exp(PERIOD - 1)
