@@ -30,6 +30,9 @@ _REACH = 2.0
 _FEW_STEPS = 64
 # A step this many times as long as those on a jump has left it behind.
 _LONGER = 100.0
+# A jump throws y back within this share of `_FEW_STEPS` steps. A stiff f that is continuous, and
+# rests on the level, takes longer.
+_AT_ONCE = 1e-4
 
 
 class _Spell(NamedTuple):
@@ -68,22 +71,16 @@ class Sliding(Monitor):
         if state is None:
             return None, []
         touches, (start, _, size, _) = _touches_jump(system, problem, step), step.interval
-        # The steps that close in on a jump get shorter and shorter, and are not yet part of a
-        # slide.
-        was_clear = state.clear > _FEW_STEPS
-        begins = (state.steps == 0) | ((state.steps < _FEW_STEPS) & (2 * size < state.first))
+        is_over, was_clear = state.steps == 0, state.clear > _FEW_STEPS
+        # The steps that close in on a jump get ever shorter, and are not yet part of a slide.
+        begins = is_over | ((state.steps < _FEW_STEPS) & (2 * size < state.first))
         begins |= was_clear & (_LONGER**0.5 * size < state.first)
-        ends = (state.steps == 0) | (
-            size > jnp.where(was_clear, state.longest, _LONGER * state.longest)
-        )
-        none, one = jnp.int32(0), jnp.int32(1)
-        touched = _Spell(
-            state.start, state.steps + 1, none, state.first, at_least(state.longest, size)
-        )
-        cleared = state._replace(steps=jnp.where(ends, 0, state.steps + 1), clear=state.clear + 1)
-        return select(
-            touches, select(begins, _Spell(start, one, none, size, size), touched), cleared
-        ), []
+        ends = is_over | (size > jnp.where(was_clear, state.longest, _LONGER * state.longest))
+        steps, longest, none = state.steps + 1, at_least(state.longest, size), jnp.int32(0)
+        begun = _Spell(start, jnp.int32(1), none, size, size)
+        touched = state._replace(steps=steps, clear=none, longest=longest)
+        cleared = state._replace(steps=jnp.where(ends, 0, steps), clear=state.clear + 1)
+        return select(touches, select(begins, begun, touched), cleared), []
 
     def diagnose(
         self,
@@ -93,17 +90,10 @@ class Sliding(Monitor):
         run: EndedRun,
         diagnosis: Diagnosis,
     ) -> Diagnosis:
-        exhausted, end, dt = (
-            run.has_code(Code.MAX_STEPS),
-            run.progress.point.time,
-            run.next_step / 2,
-        )
+        exhausted, dt = run.has_code(Code.MAX_STEPS), run.next_step / 2
         if state:
-            dt = jnp.where(
-                state.steps > _FEW_STEPS,
-                _REACH * (end - state.start) / state.steps.astype(end.dtype),
-                dt,
-            )
+            mean_step = (run.progress.point.time - state.start) / state.steps.astype(system.dtype)
+            dt = jnp.where(state.steps > _FEW_STEPS, _REACH * mean_step, dt)
 
         def test() -> Array:
             found = _slides(system, problem, run, dt)
@@ -150,8 +140,8 @@ def _is_thrown_back(
         return Chord(system, problem, instant, y, added(y, [scaled(reach, k) for k in slope]))
 
     there = onward(point.state.ys)
-    back = onward(there.at(there.bracket(switches)[1] + system.epsilon**0.5)[1])
-    return there.changes_branch(switches) & back.changes_branch(switches)
+    back = onward(there.at(there.bracket(switches)[1] + system.epsilon ** (2 / 3))[1])
+    return there.changes_branch(switches) & back.changes_branch(switches, high=_AT_ONCE)
 
 
 def _slides(

@@ -36,3 +36,12 @@ def test_sliding_is_reported_where_it_begins(method):
     sol = gee.solve(f, (0, 20), jnp.array([2.0, 0]), method=method, throw=False)
     assert sol.status.code == gee.Code.SINGULAR
     assert sol.status.t == pytest.approx(3 * jnp.pi, abs=1e-3)
+
+
+def test_a_slide_between_very_unequal_slopes_is_named_and_a_stiff_kink_is_not():
+    def status(f):
+        return gee.solve(f, (0, 20), 1.0, max_steps=3000, throw=False).status
+
+    slide = status(lambda t, y, _: jnp.where(y > 0, -1.0, 30.0))
+    assert slide.code == gee.Code.SINGULAR and slide.t == pytest.approx(1, abs=1e-3)
+    assert status(lambda t, y, _: jnp.where(y > 0, -1e5, -2e5) * y).code != gee.Code.SINGULAR
