@@ -97,10 +97,11 @@ class Growth(Monitor):
         def examined() -> _State:
             return _after_examining(system, problem, idle, step, small)
 
-        if problem.control.pass_atol is not None:
+        # Under `LocalTol` only small entries count, and most steps have none. On a GPU, a branch
+        # for that costs more in registers than it saves.
+        if problem.control.pass_atol is not None or not system.lanes.state_is_cheap:
             return examined()
-        # Under `LocalTol` only small entries count, and most steps have none.
-        new = system.if_it_pays(step.start.running & any_entry(small), examined, idle)
+        new = system.if_any(step.start.running & any_entry(small), examined, idle)
         return new._replace(weights=state.weights)
 
     def limit(
