@@ -49,3 +49,11 @@ def test_a_gradient_that_is_truly_infinite_is_not_ok():
 
     assert not gee.grad_with_error(saved, jnp.sum)(0.0).ok
     assert gee.grad_with_error(saved, jnp.sum)(1.0).ok
+
+
+def test_the_stiff_method_starts_from_the_zero_of_a_root():
+    end = -2 * (0.5 + np.log(0.5))
+    sol = gee.solve(
+        lambda t, y, _: 1 - jnp.sqrt(y), (0, end), 0.0, method="stiff", steps=gee.GlobalTol()
+    )
+    assert sol.ys[0] == pytest.approx(0.25, abs=1.25e-6)

@@ -154,8 +154,8 @@ def _after_examining(
     def tested() -> _State:
         return _after_test(system, problem, state, step, suspects)
 
-    unknown = state.seed_is_unknown | _grows_without_digits(system, problem, step, small)
     new = select(needed, system.if_it_pays(needed, tested, state), state)
+    unknown = state.seed_is_unknown | _grows_without_digits(system, problem, step, small)
     return new._replace(weights=state.weights, seed_is_unknown=unknown)
 
 

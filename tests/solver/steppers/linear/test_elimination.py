@@ -41,5 +41,5 @@ def test_a_matrix_that_is_singular_or_not_finite_rejects_the_step(backend):
     sol = gee.solve(decay, (0, 1), 1.0, -1 / METHOD.gamma, steps=pole, **options)
     assert sol.stats.rejected > 0 and sol.ys[0] == pytest.approx(np.exp(1 / METHOD.gamma), 1e-4)
     # With an infinite Jacobian, every stage would be zero and look perfectly accurate.
-    sol = gee.solve(lambda t, y, _: 1 - jnp.sqrt(y), (0, 1), 0.0, **options)
+    sol = gee.solve(lambda t, y, _: 1 - jnp.arccos(1 - y), (0, 1), 0.0, **options)
     assert sol.status.code == gee.Code.NOT_FINITE
