@@ -102,7 +102,7 @@ class Growth(Monitor):
         if problem.control.pass_atol is not None or not system.lanes.state_is_cheap:
             return examined()
         new = system.if_any(step.start.running & any_entry(small), examined, idle)
-        return new._replace(weights=state.weights)
+        return new._replace(weights=state.weights, seed_is_unknown=state.seed_is_unknown)
 
     def limit(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
@@ -126,7 +126,12 @@ class Growth(Monitor):
             jnp.where(k == 0, _DRIVEN_WEIGHT, jnp.ones_like(old))
             for k, old in zip(step.trial.slope, state.weights)
         ]
-        return state._replace(weights=select(starts, weights, state.weights), limit=None), []
+        unknown = outcome.verdict.accept & _grows_without_digits(system, problem, step)
+        return state._replace(
+            weights=select(starts, weights, state.weights),
+            limit=None,
+            seed_is_unknown=state.seed_is_unknown | unknown,
+        ), []
 
     def diagnose(
         self,
@@ -155,8 +160,7 @@ def _after_examining(
         return _after_test(system, problem, state, step, suspects)
 
     new = select(needed, system.if_it_pays(needed, tested, state), state)
-    unknown = state.seed_is_unknown | _grows_without_digits(system, problem, step, small)
-    return new._replace(weights=state.weights, seed_is_unknown=unknown)
+    return new._replace(weights=state.weights, seed_is_unknown=state.seed_is_unknown)
 
 
 def _feedback(
@@ -206,18 +210,12 @@ def _after_test(
     return state._replace(limit=limit, fed_until=fed_until, evals=evals)
 
 
-def _grows_without_digits(
-    system: SteppedSystem, problem: Problem[Tolerance], step: Step, small: Arrays
-) -> Array:
+def _grows_without_digits(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> Array:
     """Whether a component that is under `atol` and has no correct digit moves away from zero."""
     found, atols = jnp.array(False), atols_of(system, problem.control)
-    for y, error, atol, slope, is_small in zip(*step.before, atols, step.trial.slope, small):
+    for y, error, atol, slope in zip(*step.before, atols, step.trial.slope):
         size = lax.abs(y + error)
-        lost = (
-            is_small
-            & (size < scaled(problem.control.scale, atol))
-            & (lax.abs(error) > NO_DIGITS * size)
-        )
+        lost = (size < scaled(problem.control.scale, atol)) & (lax.abs(error) > NO_DIGITS * size)
         found |= (lost & (along(y + error, scaled(problem.direction, slope)) > 0)).any()
     return found
 
