@@ -15,7 +15,7 @@ from jax import lax
 
 from gee_jax._arrays import Array
 from gee_jax._tracing.fingerprint import bind
-from gee_jax._tracing.program import CALLS, ROOTS, Program, interpret, scan_operands, truncates
+from gee_jax._tracing.program import CALLS, ROOTS, Program, interpret, truncates, unrolled_scan
 from gee_jax._tracing.unrolling import REARRANGING
 
 _COMPARISONS = frozenset(["lt", "le", "gt", "ge", "lt_to", "le_to"])
@@ -140,7 +140,9 @@ class _Walk:
             ]
             return [_applied(lax.select_n, operands[0], *each) for each in zip(*branches)]
         if moves and name == "scan" and 0 < params["length"] <= _LONGEST_SCAN:
-            return self._scan(eqn, operands, place)
+            return unrolled_scan(
+                eqn, operands, lambda i, x: self.through(params["jaxpr"], x, (*place, i)), _applied
+            )
         if eqn.effects or any(x.array is None for x in operands):
             return [_Value(None)] * len(eqn.outvars)
         if moves and all(_is_real(v.aval) for v in eqn.invars):
@@ -154,16 +156,6 @@ class _Walk:
             _joined(array, degree * jnp.issubdtype(v.aval.dtype, jnp.inexact), operands + marks)
             for array, v in zip(bind(eqn, *(x.array for x in operands)), eqn.outvars)
         ]
-
-    def _scan(self, eqn: Any, operands: list[_Value], place: Place) -> list[_Value]:
-        fixed, carry, xs = scan_operands(eqn, operands)
-        order, rows = -1 if eqn.params["reverse"] else 1, []
-        for i in range(eqn.params["length"])[::order]:
-            row = [_applied(partial(lax.index_in_dim, index=i, keepdims=False), x) for x in xs]
-            results = self.through(eqn.params["jaxpr"], [*fixed, *carry, *row], (*place, i))
-            carry = results[: len(carry)]
-            rows.append(results[len(carry) :])
-        return [*carry, *(_applied(lambda *x: jnp.stack(x), *each) for each in zip(*rows[::order]))]
 
 
 def _applied(function: Any, *operands: _Value) -> _Value:

@@ -1,7 +1,7 @@
 """A user's function as a traced program, compared by what it computes."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -21,11 +21,15 @@ _SMOOTH = frozenset(
     jit mul neg pad real reduce_prod reduce_sum reshape rev scatter scatter-add sin sinh slice split
     square squeeze stack sub tan tile transpose unstack""".split()  # noqa: SIM905
 )
+# These choose between branches, at places that `levels.py` finds.
+_BRANCHING = frozenset("abs and clamp ge gt le lt max min not or select_n".split())  # noqa: SIM905
 # These give NaN for some finite numbers. So may a function from outside JAX.
 _PARTIAL = frozenset(
     "acos acosh asin atanh io_callback log log1p pow pure_callback rsqrt sqrt".split()  # noqa: SIM905
 )
 ROOTS = ("pow", "sqrt", "cbrt")
+# These are constant between their jumps.
+STEPWISE = ("floor", "ceil", "round", "sign")
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 # Operations that only call a program, by the parameter that holds it.
 CALLS = {"jit": "jaxpr", "remat2": "jaxpr"} | dict.fromkeys(
@@ -76,6 +80,17 @@ class Program:
     def may_kink(self) -> bool:
         """False if its operations make no kink in t or y, not even a rounded one."""
         return any(eqn.primitive.name not in _SMOOTH or truncates(eqn) for eqn in self.moving)
+
+    @property
+    def may_ripple(self) -> bool:
+        """Whether it may swing much faster than y does."""
+        return self.reads_time or not self.primitives.isdisjoint({"sin", "cos"})
+
+    @property
+    def is_piecewise_smooth(self) -> bool:
+        """Whether it makes no kink but by choosing between branches."""
+        known = _SMOOTH | _BRANCHING
+        return all(eqn.primitive.name in known for eqn in self.moving) and not self.jaxpr.effects
 
     @property
     def may_divide(self) -> bool:
@@ -218,3 +233,20 @@ def interpret(
     for eqn in jaxpr.eqns:
         known |= zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))))
     return list(map(read, jaxpr.outvars))
+
+
+def unrolled_scan(
+    eqn: Any,
+    operands: Sequence[Any],
+    turn: Callable[[int, list[Any]], list[Any]],
+    apply: Callable[..., Any] = lambda function, *arrays: function(*arrays),
+) -> list[Any]:
+    """A scan's results, given `turn(number, inputs)` for its body. `apply` slices and stacks."""
+    fixed, carry, xs = scan_operands(eqn, operands)
+    order, rows = -1 if eqn.params["reverse"] else 1, []
+    for i in range(eqn.params["length"])[::order]:
+        row = [apply(partial(lax.index_in_dim, index=i, keepdims=False), x) for x in xs]
+        results = turn(i, [*fixed, *carry, *row])
+        carry = results[: len(carry)]
+        rows.append(results[len(carry) :])
+    return [*carry, *(apply(lambda *x: jnp.stack(x), *each) for each in zip(*rows[::order]))]

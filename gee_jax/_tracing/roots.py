@@ -14,31 +14,19 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from gee_jax._arrays import Array
-from gee_jax._tracing.fingerprint import bind, inner_programs
-from gee_jax._tracing.program import ROOTS, Program, equations, interpret
-from gee_jax._tracing.reuse import REBUILDERS
+from gee_jax._tracing.program import ROOTS, Program
+from gee_jax._tracing.rewriting import rewritten
 
 
 def with_flat_roots(program: Program) -> Program:
     """The program with such derivatives for its roots and powers of what depends on t or y."""
-    if not program.takes_roots or program.writes_refs:
-        return program
-    chosen = {id(eqn) for eqn in program.moving if _is_real_root(eqn)}
+    return rewritten(program, _is_real_root, _with_flat_derivative)
 
-    def run(closed: Any, *inputs: Any) -> list[Any]:
-        return interpret(closed.jaxpr, [*closed.consts, *inputs], apply, lambda atom: atom.val)
 
-    def apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
-        name, inner = eqn.primitive.name, inner_programs(eqn)
-        if id(eqn) in chosen:
-            aval = eqn.outvars[0].aval
-            same = (jnp.broadcast_to(jnp.asarray(x, aval.dtype), aval.shape) for x in operands)
-            return [_FLAT[name](*same)]
-        if any(id(each) in chosen for closed in inner for each in equations(closed.jaxpr)):
-            return REBUILDERS[name](eqn, operands, *(partial(run, closed) for closed in inner))
-        return bind(eqn, *operands)
-
-    return program.derived(partial(run, program.jaxpr))
+def _with_flat_derivative(eqn: Any, operands: list[Any]) -> Sequence[Any]:
+    aval = eqn.outvars[0].aval
+    same = (jnp.broadcast_to(jnp.asarray(x, aval.dtype), aval.shape) for x in operands)
+    return [_FLAT[eqn.primitive.name](*same)]
 
 
 def _is_real_root(eqn: Any) -> bool:

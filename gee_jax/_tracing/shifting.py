@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from gee_jax._arrays import Array, Arrays
 from gee_jax._tracing.fingerprint import bind, inner_programs
 from gee_jax._tracing.levels import Place
-from gee_jax._tracing.program import Program, interpret, scan_operands
+from gee_jax._tracing.program import Program, interpret, unrolled_scan
 from gee_jax._tracing.reuse import REBUILDERS
 from gee_jax._tracing.switches import Switches
 
@@ -44,7 +43,9 @@ def _run(shifts: dict[Place, Array], around: Place, closed: Any, *inputs: Any) -
         if name not in REBUILDERS or not any(each[: len(place)] == place for each in shifts):
             return bind(eqn, *operands)
         if name == "scan":
-            return _unrolled(shifts, place, eqn, operands)
+            # Each turn has shifts of its own.
+            body = eqn.params["jaxpr"]
+            return unrolled_scan(eqn, operands, lambda i, x: _run(shifts, (*place, i), body, *x))
         functions = [
             partial(_run, shifts, (*place, i) if name == "cond" else place, inner)
             for i, inner in enumerate(inner_programs(eqn))
@@ -52,15 +53,3 @@ def _run(shifts: dict[Place, Array], around: Place, closed: Any, *inputs: Any) -
         return REBUILDERS[name](eqn, operands, *functions)
 
     return interpret(closed.jaxpr, [*closed.consts, *inputs], apply, lambda atom: atom.val)
-
-
-def _unrolled(shifts: dict[Place, Array], place: Place, eqn: Any, operands: list[Any]) -> Arrays:
-    """A scan, written out since each turn has shifts of its own."""
-    fixed, carry, xs = scan_operands(eqn, operands)
-    order, rows = -1 if eqn.params["reverse"] else 1, []
-    for i in range(eqn.params["length"])[::order]:
-        row = [lax.index_in_dim(x, i, keepdims=False) for x in xs]
-        results = _run(shifts, (*place, i), eqn.params["jaxpr"], *fixed, *carry, *row)
-        carry = results[: len(carry)]
-        rows.append(results[len(carry) :])
-    return [*carry, *(jnp.stack(each) for each in zip(*rows[::order]))]

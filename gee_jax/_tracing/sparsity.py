@@ -1,173 +1,165 @@
 """Which entries of y each entry of f depends on, read from its traced program.
 
-Each entry of each array gets a set of y's entries, as the bits of an integer. An operation without
-a rule makes all of its results depend on all of its operands, which is never wrong.
+Each array gets a sparse matrix of booleans, with a row for each of its entries and a column for
+each entry of y. An operation without a rule makes all of its results depend on all of its operands,
+which is never wrong.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, reduce
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
-from gee_jax._tracing.fingerprint import bind
-from gee_jax._tracing.program import Program, interpret
-from gee_jax._tracing.unrolling import REARRANGING, rearranged
+from gee_jax._tracing.links import MOST_ENTRIES, Constant, constant_of, folded, links, origins
+from gee_jax._tracing.program import CALLS, Program, interpret
+from gee_jax._tracing.vectorising import vectorised
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any asin asinh atan atan2 atanh cbrt clamp complex conj
-    convert_element_type copy cos cosh div erf erfc exp exp2 expm1 imag integer_pow lgamma log
-    log1p logistic max min mul neg pow real rem rsqrt select_n sin sinh sqrt square sub tan
-    tanh""".split()  # noqa: SIM905
-)
-_REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min")
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-# An operation on more entries than this gets no rule, which would take too long.
-_MOST_ENTRIES = 1 << 20
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Pattern:
+    """The places of a square matrix's nonzeros, row by row, in a form that can be hashed."""
+
+    row_starts: bytes
+    column_numbers: bytes
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Pattern":
+        """The pattern of a dense or sparse matrix of booleans."""
+        rows = sparse.csr_array(matrix).sorted_indices()
+        return cls(*(x.astype(np.int32).tobytes() for x in (rows.indptr, rows.indices)))
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The pattern as a sparse matrix of booleans."""
+        starts, size = np.frombuffer(self.row_starts, np.int32), self.size
+        return sparse.csr_array((np.ones(self.count, bool), self.columns, starts), (size, size))
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(np.frombuffer(self.row_starts, np.int32)) - 1
+
+    @property
+    def count(self) -> int:
+        """The number of nonzeros."""
+        return len(self.columns)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each nonzero."""
+        return rows_of(self.matrix)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The column of each nonzero."""
+        return np.frombuffer(self.column_numbers, np.int32)
+
+    def find(self, rows: Any, columns: Any) -> np.ndarray:
+        """The position of each of these places among the nonzeros, or `count` if it is none."""
+        wanted = np.asarray(rows, np.int64) * self.size + columns
+        return positions_in(self.rows.astype(np.int64) * self.size + self.columns, wanted)
+
+
+def rows_of(matrix: sparse.csr_array) -> np.ndarray:
+    """The row of each entry that a sparse matrix stores."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def positions_in(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each wanted number stands among sorted keys that are not negative, or their count."""
+    found = np.searchsorted(keys, wanted)
+    return np.where(np.append(keys, -1)[found] == wanted, found, len(keys)).astype(np.int32)
+
+
+class TooDense(Exception):
+    """An operation couples too many entries to list them. The exception's text is its name."""
 
 
 class _Known(NamedTuple):
-    """Each entry's set; and if the array is a constant, a function that gives it."""
+    """What an array depends on, if on y at all; and its value, if that is a constant."""
 
-    sets: np.ndarray
-    value: Callable[[], np.ndarray] | None
+    reads: sparse.csr_array | None
+    constant: Constant
 
 
-def dependence(f: Program, constants: dict[int, np.ndarray]) -> np.ndarray:
+def dependence(f: Program, constants: dict[int, np.ndarray]) -> sparse.csr_array:
     """False where ∂fᵢ/∂yⱼ is surely zero. `constants` are parameters, by their place in `uses`."""
-    count, leaves = 0, []
-    for like in f.outputs:
-        bits = np.array([1 << i for i in range(count, count + like.size)], object)
-        leaves.append(_Known(bits.reshape(like.shape), None))
-        count += like.size
+    ends = np.cumsum([like.size for like in f.outputs]).tolist()
+    size, identity = ends[-1], sparse.eye_array(ends[-1], dtype=bool, format="csr")
+    leaves = [_Known(identity[a:b], None) for a, b in zip([0, *ends], ends)]
     params = [
-        _constant(constants[i]) if i in constants else _Known(_filled(0, aval.shape), None)
-        for i, aval in enumerate(f.jaxpr.in_avals[1 + len(leaves) :])
+        _Known(None, constant_of(constants[i]) if i in constants else None)
+        for i in range(len(f.uses))
     ]
-    with jax.core.eval_context():
-        results = _through(f.jaxpr, [_Known(_filled(0, ()), None), *leaves, *params])
-    rows = [bits for result in results for bits in result.sets.flat]
-    return np.array([[bits >> j & 1 for j in range(count)] for bits in rows], bool)
+    results = _through(size, vectorised(f).jaxpr, [_Known(None, None), *leaves, *params])
+    rows = [_or_nothing(x.reads, like.size, size) for x, like in zip(results, f.outputs)]
+    return sparse.vstack(rows, format="csr")
 
 
-def _filled(bits: int, shape: tuple[int, ...]) -> np.ndarray:
-    return np.broadcast_to(np.array(bits, object), shape)
+def _or_nothing(reads: sparse.csr_array | None, entries: int, size: int) -> sparse.csr_array:
+    return sparse.csr_array((entries, size), dtype=bool) if reads is None else reads
 
 
-def _constant(value: Any) -> _Known:
-    plain = not isinstance(value, jax.core.Tracer | jax.Ref)
-    return _Known(_filled(0, np.shape(value)), (lambda: value) if plain else None)
+def _through(size: int, closed: Any, inputs: Sequence[_Known]) -> list[_Known]:
+    def known(value: Any) -> _Known:
+        return _Known(None, constant_of(value))
 
-
-def _union(sets: np.ndarray, axis: Any = None) -> Any:
-    return np.bitwise_or.reduce(sets, axis, initial=0)
-
-
-def _through(closed: Any, inputs: Sequence[_Known]) -> list[_Known]:
-    consts = map(_constant, getattr(closed, "consts", ()))
+    inputs = [*map(known, getattr(closed, "consts", ())), *inputs]
     jaxpr = getattr(closed, "jaxpr", closed)
-    return interpret(jaxpr, [*consts, *inputs], _apply, lambda literal: _constant(literal.val))
+    return interpret(jaxpr, inputs, partial(_apply, size), lambda literal: known(literal.val))
 
 
-def _apply(eqn: Any, operands: list[_Known]) -> Sequence[_Known]:
+def _apply(size: int, eqn: Any, operands: list[_Known]) -> Sequence[_Known]:
     name, avals = eqn.primitive.name, [v.aval for v in eqn.outvars]
-    if name in _CALLS:
-        return _through(eqn.params[_CALLS[name]], operands)
-    if not eqn.effects and all(x.value for x in operands):
-        results = cache(lambda: bind(eqn, *(_typed(x, v) for x, v in zip(operands, eqn.invars))))
-        return [
-            _Known(_filled(0, a.shape), lambda i=i: results()[i])  # type: ignore[misc]
-            for i, a in enumerate(avals)
-        ]
-    everything = reduce(int.__or__, (_union(x.sets) for x in operands), 0)
-    small = all(v.aval.size <= _MOST_ENTRIES for v in (*eqn.invars, *eqn.outvars))
-    found = _rule(eqn, operands) if everything and small else None
-    return [
-        _Known(np.broadcast_to(np.asarray(sets, object), a.shape), None)
-        if jnp.issubdtype(a.dtype, jnp.inexact)
-        else _Known(_filled(0, a.shape), None)
-        for sets, a in zip(found or [everything] * len(avals), avals)
-    ]
+    if CALLS.get(name) in eqn.params:
+        return _through(size, eqn.params[CALLS[name]], operands)
+    inexact = [jnp.issubdtype(aval.dtype, jnp.inexact) for aval in avals]
+    if all(x.reads is None for x in operands) or not any(inexact):
+        return [_Known(None, x) for x in folded(eqn, [x.constant for x in operands])]
+    if any(aval.size > MOST_ENTRIES for aval in avals):
+        raise TooDense(name)
+    found = _by_rule(size, eqn, operands) or _on_everything(size, eqn, operands)
+    return [_Known(reads if flag else None, None) for reads, flag in zip(found, inexact)]
 
 
-def _typed(x: _Known, variable: Any) -> Any:
-    assert x.value is not None
-    dtype = variable.aval.dtype
-    return np.asarray(x.value(), dtype) if isinstance(dtype, np.dtype) else x.value()
-
-
-def _rule(eqn: Any, operands: list[_Known]) -> list[Any] | None:
-    name, params, sets = eqn.primitive.name, eqn.params, [x.sets for x in operands]
-    if name in REARRANGING:
-        return rearranged(name, params, eqn.outvars[-1].aval.shape, *sets)
-    if name in _ELEMENTWISE:
-        # A factor or an exponent that is a known zero, as in a table of a network's reactions.
-        tables = operands if name == "mul" else operands[1:] if name == "pow" else []
-        joined = np.asarray(reduce(np.bitwise_or, sets), object)
-        masks = (_nonzero(x) for x in tables if x.sets.ndim)
-        return [reduce(lambda sets, mask: np.where(mask, sets, 0), masks, joined)]
-    if name in _REDUCTIONS:
-        return [_union(sets[0], tuple(params["axes"]))]
+def _by_rule(size: int, eqn: Any, operands: list[_Known]) -> list[Any] | None:
+    name, constants = eqn.primitive.name, [x.constant for x in operands]
+    followed = {i: x.reads for i, x in enumerate(operands) if x.reads is not None}
     if name == "cond":
-        branches = [_through(branch, operands[1:]) for branch in params["branches"]]
-        return [reduce(np.bitwise_or, (x.sets for x in each)) for each in zip(*branches)]
-    if name == "dot_general":
-        return _product(eqn, *operands)
-    if name in ("pad", "tile", "gather", "dynamic_slice", "dynamic_update_slice"):
-        return _moved(eqn, operands)
-    return _scattered(eqn, *operands) if name.startswith("scatter") else None
+        branches = [_through(size, branch, operands[1:]) for branch in eqn.params["branches"]]
+        return [_union([x.reads for x in each]) for each in zip(*branches)]
+    if moves := origins(eqn, [x.reads is not None for x in operands], constants):
+        stacked = sparse.vstack([_or_nothing(None, 1, size), *followed.values()], format="csr")
+        return [_rows_at(name, stacked, each) for each in moves]
+    parts = []
+    for i, reads in followed.items():
+        if (found := links(eqn, i, constants)) is None:
+            return None
+        terms = _rows_at(name, reads, found.sources)
+        places = (found.results[rows_of(terms)], terms.indices)
+        parts.append(sparse.csr_array((terms.data, places), (eqn.outvars[0].aval.size, size)))
+    return [_union(parts)]
 
 
-def _nonzero(x: _Known) -> np.ndarray:
-    return np.asarray(x.value()) != 0 if x.value else np.ones(x.sets.shape, bool)
+def _union(parts: Sequence[sparse.csr_array | None]) -> sparse.csr_array | None:
+    present = [x for x in parts if x is not None]
+    return sum(present[1:], present[0]) if present else None
 
 
-def _product(eqn: Any, left: _Known, right: _Known) -> list[Any] | None:
-    def as_matrices(array: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
-        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
-        sizes = [int(np.prod([array.shape[a] for a in axes])) for axes in (batch, free, summed)]
-        return array.transpose(*batch, *free, *summed).reshape(sizes)
-
-    (a, a_counts), (b, b_counts) = (
-        [as_matrices(array, *axes) for array in (x.sets, _nonzero(x))]
-        for x, axes in zip((left, right), zip(*eqn.params["dimension_numbers"]))
-    )
-    if a.size * b.shape[1] > _MOST_ENTRIES:
-        return None
-    terms = np.where(a_counts[:, :, None] & b_counts[:, None], a[:, :, None] | b[:, None], 0)
-    return [_union(terms, -1).reshape(eqn.outvars[0].aval.shape)]
+def _rows_at(name: str, reads: sparse.csr_array, rows: np.ndarray) -> sparse.csr_array:
+    if (reads.indptr[rows + 1] - reads.indptr[rows]).sum(dtype=np.int64) > MOST_ENTRIES:
+        raise TooDense(name)
+    return reads[rows]
 
 
-def _moved(eqn: Any, operands: list[_Known]) -> list[Any] | None:
-    """The same operation on the entries' places says where each one goes."""
-    data = 2 if eqn.primitive.name in ("pad", "dynamic_update_slice") else 1
-    if not all(x.value for x in operands[data:]):
-        return None
-    table, places = [0], []
-    for x in operands[:data]:
-        places.append(np.arange(len(table), len(table) + x.sets.size, dtype=np.int32))
-        table += list(x.sets.flat)
-    if eqn.primitive.name == "gather":
-        eqn = eqn.replace(params=eqn.params | {"fill_value": 0})
-    indices = map(_typed, operands[data:], eqn.invars[data:])
-    (found,) = bind(eqn, *(p.reshape(x.sets.shape) for p, x in zip(places, operands)), *indices)
-    return [np.array(table, object)[np.asarray(found)]]
-
-
-def _scattered(eqn: Any, array: _Known, indices: _Known, updates: _Known) -> list[Any] | None:
-    if not indices.value:
-        return None
-    where, options = _typed(indices, eqn.invars[1]), {"mode": eqn.params["mode"]}
-
-    def added(x: Any) -> Any:
-        zeros = np.zeros(array.sets.shape, np.float32)
-        return jax.lax.scatter_add(zeros, where, x, eqn.params["dimension_numbers"], **options)
-
-    # Its transpose fetches each update's place. One that is dropped gets 0.
-    places = np.arange(1, array.sets.size + 1, dtype=np.float32).reshape(array.sets.shape)
-    (goals,) = jax.linear_transpose(added, np.zeros(updates.sets.shape, np.float32))(places)
-    sets = np.array([0, *array.sets.flat], object)
-    np.bitwise_or.at(sets, np.asarray(goals).astype(int).ravel(), updates.sets.ravel())
-    return [sets[1:].reshape(array.sets.shape)]
+def _on_everything(size: int, eqn: Any, operands: list[_Known]) -> list[sparse.csr_array]:
+    read = np.zeros((1, size), bool)
+    for x in operands:
+        if x.reads is not None:
+            read[0, x.reads.indices] = True
+    row, name = sparse.csr_array(read), eqn.primitive.name
+    return [_rows_at(name, row, np.zeros(v.aval.size, np.int32)) for v in eqn.outvars]

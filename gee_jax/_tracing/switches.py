@@ -118,6 +118,14 @@ def discontinuities(program: Program, leaves: int) -> Switches | None:
     return _extracted(program, lambda x: x.kind not in ("kink", "base") and _moves(x), leaves)
 
 
+@lru_cache(maxsize=64)
+def kinks(program: Program, leaves: int) -> Switches | None:
+    """The levels at which the slope of such a function may jump."""
+    if not program.may_kink:
+        return None
+    return _extracted(program, lambda x: x.kind == "kink" and _moves(x), leaves)
+
+
 def _extracted(
     program: Program, wanted: Callable[[Level], bool], leaves: int | None = None
 ) -> Switches | None:
