@@ -135,8 +135,7 @@ class Continuation:
         forced = counted(search.forced, stands & ~fresh & ~is_linear)
         stuck = ~stands & (fresh | (damping <= self.system.epsilon))
         stuck |= (forced > _MOST_FORCED) | (search.evaluations >= _MOST_EVALUATIONS)
-        noise = ALLOWED_ROUNDINGS * self.system.epsilon * abs(point.y).max()
-        in_noise = stuck & ~fresh & self._is_small(point.step, point.y, noise)
+        in_noise = stuck & ~fresh & self._is_small(point.step, point.y, self._noise(point.y))
         found = (arrived | in_noise) & (point.share == 0)
 
         longer = jnp.where(fresh, 1, at_most(_DAMPING_FACTOR * damping, 1))
@@ -209,6 +208,14 @@ class Continuation:
         if isinstance(control, Tolerance):
             floor = at_most(floor, largest(control.atol, y.dtype))
         return floor + info.tiny / info.eps
+
+    def _noise(self, y: Array) -> Array:
+        """The correction that rounding may leave, also where large terms in f cancel."""
+        size, epsilon, control = abs(y).max(), self.system.epsilon, self.problem.control
+        amplified = epsilon ** (2 / 3) * size
+        if isinstance(control, Tolerance):
+            amplified = at_most(amplified, largest(control.atol, y.dtype))
+        return jnp.maximum(amplified, ALLOWED_ROUNDINGS * epsilon * size)
 
     def _is_small(self, change: Array, y: Array, floor: Array) -> Array:
         """Whether one more step of Newton's method would make up the rest of y's digits."""

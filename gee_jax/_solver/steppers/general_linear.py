@@ -39,6 +39,7 @@ from gee_jax._solver.steppers.protocol import (
     advanced,
 )
 from gee_jax._solver.steppers.slopes import Slopes, weighted
+from gee_jax._solver.steppers.stage_loop import slopes_in_loop
 
 # An error coefficient below this is zero but for rounding.
 _NO_ERROR = 1e-12
@@ -68,10 +69,12 @@ class GeneralLinear:
     def step(
         self, system: System, problem: Problem[Any], start: Start, interval: Interval
     ) -> tuple[Trial, Deferred]:
-        method, state, slopes = self.method, start.state, Slopes(system.lanes)
-        dt = problem.direction * interval.size
+        method, state, dt = self.method, start.state, problem.direction * interval.size
         k = {stage: slope for (stage, _), slope in zip(self._schedule.reused, start.reused)}
-        for i in self._schedule.stages:
+        slopes, stages = Slopes(system.lanes), self._schedule.stages
+        if system.lanes.loops_over_stages(system.model.f):
+            k = slopes_in_loop(system, problem, method, stages, state, k, interval)
+        for i in stages:
             if i not in k:
                 stage = _stage_value(system, state, method.U[i, 1], method.A[i], slopes, dt)
                 t = system.stage_time(problem, interval, float(method.A[i].sum()))

@@ -15,7 +15,7 @@ lower the order, and ỹ then still has by far the smaller error.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays, added, at_most, scaled
+from gee_jax._arrays import Array, Arrays, added, at_most, scaled, select, zeros_like
 from gee_jax._methods.rosenbrock import Rosenbrock
 from gee_jax._series.trees import span_of, trees_of
 from gee_jax._solver.core.problem import Interval, Problem
@@ -33,6 +33,7 @@ from gee_jax._solver.core.state import Sample
 from gee_jax._solver.core.system import System
 from gee_jax._solver.steppers.algebraic import consistent_start
 from gee_jax._solver.steppers.interpolation import WithCurvedError
+from gee_jax._solver.steppers.linear.entries import Entries, Vector
 from gee_jax._solver.steppers.linear.equations import Equations, equations_of
 from gee_jax._solver.steppers.linear.structure import Structure
 from gee_jax._solver.steppers.protocol import (
@@ -66,10 +67,10 @@ class _Substep(NamedTuple):
         determinant_sign: The sign of the determinant of its matrix.
     """
 
-    slope: Array
-    increment: Array
-    local_error: Array
-    coefficients: Arrays
+    slope: Vector
+    increment: Vector
+    local_error: Vector
+    coefficients: list[Vector]
     determinant_sign: Array
 
 
@@ -82,11 +83,14 @@ class RosenbrockPair:
         structure: The zeros of J and of M.
         signal: How the local error is estimated: "embedded" by the embedded weights, "increment"
             by the change in ε, or None if the steps are not adaptive.
+        takes_halves: If not, the whole step stands in for its halves. y and its derivatives are
+            then the same, at a third of the work, and ε means nothing.
     """
 
     method: Rosenbrock
     structure: Structure
     signal: str | None
+    takes_halves: bool = True
 
     def step(
         self, system: System, problem: Problem[Any], start: Start, interval: Interval
@@ -94,10 +98,10 @@ class RosenbrockPair:
         state, reused = start
         equations = equations_of(system, self.structure, state.ys)
         parts, share = equations.parts, self._error_share
-        y, error = map(equations.flat, state)
+        y, error = map(equations.vector, state)
         whole, first, second = self._substeps(equations, problem, y, share * error, interval)
         error_change = (first.increment + second.increment - whole.increment) * (1 / share)
-        midpoint = (first.increment - second.increment) / 2 - whole.coefficients[0] / 4
+        midpoint = 0.5 * (first.increment - second.increment) - 0.25 * whole.coefficients[0]
         midpoint *= 1 / share
 
         dt = problem.direction * interval.size
@@ -107,7 +111,7 @@ class RosenbrockPair:
         slope, slope_change = _initial_motion(first, dt)
         if self.signal and problem.mass is None:
             # The growth monitor asks whether a component starts with no slope at all.
-            slope = jnp.where(whole.slope == 0, 0, slope)
+            slope = jax.tree.map(lambda k, x: jnp.where(k == 0, 0, x), whole.slope, slope)
         sign_at_rest = reused[1][0] if reused else 1
         signs = (each.determinant_sign * sign_at_rest for each in (whole, second))
         change = Sample(parts(whole.increment), parts(error_change))
@@ -149,26 +153,31 @@ class RosenbrockPair:
         self,
         equations: Equations,
         problem: Problem[Any],
-        y: Array,
-        difference: Array,
+        y: Vector,
+        difference: Vector,
         interval: Interval,
     ) -> list[_Substep]:
-        """The whole step from y, and its halves from ỹ = y + difference, compiled as one loop."""
+        """The whole step from y, and its halves from ỹ = y + difference."""
+        if not self.takes_halves:
+            whole = self._substep(equations, problem, y, interval)
+            return [whole, *[lax.stop_gradient(whole)] * 2]
 
-        def substep(offset: Array, place: Any) -> tuple[Array, _Substep]:
+        def substep(offset: Vector, place: Any) -> tuple[Vector, _Substep]:
             start, share = place
             own = interval._replace(
                 start=interval.start + start * interval.size, size=share * interval.size
             )
             result = self._substep(equations, problem, y + offset, own)
-            return jnp.where(share == 1, difference, offset + result.increment), result
+            return select(share == 1, difference, offset + result.increment), result
 
-        places = [np.array(x, y.dtype) for x in (_STARTS, _SHARES)]
-        _, results = lax.scan(substep, jnp.zeros_like(y), places)
+        places = [np.array(x, equations.system.dtype) for x in (_STARTS, _SHARES)]
+        if isinstance(y, Entries):
+            return _packed_scan(substep, zeros_like(y), places)
+        _, results = lax.scan(substep, zeros_like(y), places)
         return [jax.tree.map(lambda a, i=i: a[i], results) for i in range(len(_SHARES))]
 
     def _substep(
-        self, equations: Equations, problem: Problem[Any], y: Array, interval: Interval
+        self, equations: Equations, problem: Problem[Any], y: Vector, interval: Interval
     ) -> _Substep:
         """One step of the formula above, with each equation multiplied by γ·Δt.
 
@@ -176,26 +185,23 @@ class RosenbrockPair:
         then multiply only small numbers, which matters in float32.
         """
         method, system = self.method, equations.system
-        gamma, dt, once = (
-            method.gamma,
-            problem.direction * interval.size,
-            system.lanes.computed_once,
-        )
+        gamma, dt = method.gamma, problem.direction * interval.size
+        once = partial(jax.tree.map, system.lanes.computed_once)
         t = system.stage_time(problem, interval, 0)
         matrix = equations.factored(problem, t, y, gamma * dt)
         length = equations.by_row(problem, dt, 1 / gamma)
         weight = equations.by_row(problem, gamma * dt, 1.0)
         slope = equations.slope(problem, t, y)
-        right_side = euler = length * slope
+        right_side = euler = slope * length
         if system.model.f.reads_time:
-            right_side = euler + length * (gamma * dt) * equations.time_derivative(problem, t, y)
+            right_side = euler + equations.time_derivative(problem, t, y) * (length * (gamma * dt))
         first = once(equations.solve(matrix, right_side))
         beyond_euler = equations.times_mass(problem, first) - euler
-        later: Arrays = []
+        later: list[Vector] = []
         for i, (c, d) in list(enumerate(zip(_snapped(method.c), _snapped(method.d))))[1:]:
             stage = once(y + _combined([c, *method.A[i, 1:]], [first, *later]))
             stage_slope = equations.slope(problem, system.stage_time(problem, interval, c), stage)
-            right_side = _combined([d - gamma], [beyond_euler], weight * (stage_slope - slope))
+            right_side = _combined([d - gamma], [beyond_euler], (stage_slope - slope) * weight)
             if later:
                 coupling = _combined(gamma * method.C[i, 1:], later)
                 right_side += equations.times_mass(problem, coupling)
@@ -203,14 +209,14 @@ class RosenbrockPair:
         increment = _combined([1, *method.b[1:]], [first, *later])
         return _Substep(
             slope,
-            jnp.where(jnp.isfinite(matrix.sign), increment, jnp.nan),
+            jax.tree.map(lambda x: jnp.where(jnp.isfinite(matrix.sign), x, jnp.nan), increment),
             _combined(method.e[1:], later),
             [_combined(row[1:], later) for row in self._interpolant_weights],
             matrix.sign,
         )
 
     def _coefficients(
-        self, equations: Equations, substeps: Sequence[_Substep], midpoint: Array, _: Interval
+        self, equations: Equations, substeps: Sequence[_Substep], midpoint: Vector, _: Interval
     ) -> list[Arrays]:
         """The coefficients of a piece, in the order that `WithCurvedError` reads them."""
         (whole, *halves), of_error = substeps, [midpoint]
@@ -237,7 +243,7 @@ class RosenbrockPair:
         order = method.claims.embedded_order + 1
         terms = method.terms(method.exact["e"], order)[span_of(order)].astype(float)
         sizes = [tree.density * tree.symmetry for tree in trees_of(order)]
-        has_mass = self.structure.mass_bits is not None
+        has_mass = self.structure.mass is not None
         return MethodInfo(
             method.name,
             method.order,
@@ -253,11 +259,30 @@ class RosenbrockPair:
         )
 
 
-def _combined(weights: Any, vectors: Arrays, start: Array | None = None) -> Any:
+def _packed_scan(body: Callable[..., Any], start: Entries, xs: Any) -> list[Any]:
+    """The results of a scan's turns, if they consist of single numbers.
+
+    A GPU launches a kernel for each array that a turn stores. So a turn stores all its results as
+    one array, and a gradient computes the turn again in place of storing what it needs.
+    """
+    structures: list[Any] = []
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def turn(carry: Entries, x: Any) -> tuple[Entries, Array]:
+        carry, result = body(carry, x)
+        numbers, structure = jax.tree.flatten(result)
+        structures.append(structure)
+        return carry, jnp.stack(numbers)
+
+    rows = lax.scan(turn, start, xs)[1]
+    return [structures[0].unflatten(jnp.unstack(row)) for row in jnp.unstack(rows)]
+
+
+def _combined(weights: Any, vectors: list[Vector], start: Vector = None) -> Vector:
     """start + Σ weights[i]·vectors[i], without the terms whose weight is zero."""
     terms = [x if w == 1 else float(w) * x for w, x in zip(weights, vectors) if w]
     terms = terms if start is None else [start, *terms]
-    return reduce(lax.add, terms) if terms else jnp.zeros_like(vectors[0])
+    return reduce(added, terms) if terms else zeros_like(vectors[0])
 
 
 def _snapped(values: np.ndarray) -> list[float]:
@@ -265,7 +290,7 @@ def _snapped(values: np.ndarray) -> list[float]:
     return np.where(abs(values - values.round()) < _ROUNDING, values.round(), values).tolist()
 
 
-def _initial_motion(half: _Substep, dt: Array) -> tuple[Array, Array]:
+def _initial_motion(half: _Substep, dt: Array) -> tuple[Vector, Vector]:
     """The slope at the start of a step and its change over Δt, from the first half's interpolant.
 
     f itself is no guide to y's motion where large terms in it nearly cancel.

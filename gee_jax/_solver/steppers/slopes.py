@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -17,6 +18,12 @@ _Term = tuple[float, Arrays]
 def weighted(weight: float, x: Array) -> Array:
     """weight·x, for a weight that is known while tracing."""
     return x if weight == 1 else lax.mul(np.asarray(weight, x.dtype), x)
+
+
+def total_of(weights: np.ndarray) -> float:
+    """Their sum. If it misses a whole number only by rounding, that must not bias each step."""
+    total, whole = weights.sum(), np.round(weights.sum())
+    return whole if abs(total - whole) <= WEIGHT_ROUNDING * np.abs(weights).sum() else total
 
 
 @dataclasses.dataclass
@@ -63,10 +70,7 @@ class Slopes:
 
     def _terms(self, weights: np.ndarray) -> list[_Term]:
         """The nonzero terms of Σ weights[i]·kᵢ, written on the first slope and the differences."""
-        terms = self._difference_terms(weights)
-        # Large weights that should sum to 1 miss it by many roundings, which would bias each step.
-        total, whole = weights.sum(), np.round(weights.sum())
-        total = whole if abs(total - whole) <= WEIGHT_ROUNDING * np.abs(weights).sum() else total
+        terms, total = self._difference_terms(weights), total_of(weights)
         return [(total, self.first), *terms] if total else terms
 
 
@@ -80,4 +84,10 @@ def _scaled_sum(terms: Sequence[_Term], dt: Array) -> Arrays:
 
 def _sums(terms: Sequence[_Term]) -> Iterator[Array]:
     weights, slopes = zip(*terms)
-    return (reduce(lax.add, map(weighted, weights, parts)) for parts in zip(*slopes))
+    return (_weighted_sum(tuple(map(float, weights)), parts) for parts in zip(*slopes))
+
+
+# As a function of its own, a sum is traced, mapped and differentiated once for all parts of y.
+@partial(jax.jit, static_argnums=0)
+def _weighted_sum(weights: tuple[float, ...], parts: Sequence[Array]) -> Array:
+    return reduce(lax.add, map(weighted, weights, parts))

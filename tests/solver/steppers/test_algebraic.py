@@ -94,3 +94,15 @@ def test_an_index_above_one_has_a_status():
 def test_wrong_masses(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         stiff(**options)
+
+
+def test_an_equation_that_is_the_difference_of_two_large_ones():
+    def f(t, y, k):
+        fast = jnp.sin(t) - k * y[0]
+        return jnp.array([fast, 2 * jnp.sin(t) - 2 * k * y[0] + y[1] - y[0] ** 2, -y[2]])
+
+    options = {"mass": np.array([[1.0, 1, 0], [2, 2, 0], [0, 1, 1]]), "method": "stiff"}
+    ks, y0 = np.geomspace(1e3, 3e4, 16), np.array([1.0, 1, 0])
+    sols = gee.solve_batch(f, (0, 1), y0, ks, in_axes={"args": 0}, backend="xla", **options)
+    assert sols.ok.all()
+    np.testing.assert_allclose(sols.ys[:, 0, 0], np.sin(1) / ks, rtol=0.01)

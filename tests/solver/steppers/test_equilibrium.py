@@ -124,3 +124,43 @@ def test_a_state_that_is_far_from_any_equilibrium_keeps_its_own_derivative():
         return gee.solve(f, ENDLESS, jnp.full(2, 0.5), k, event=gee.SteadyState()).ys[0, 0]
 
     np.testing.assert_allclose(jax.grad(leaking)(jnp.ones(2)), [-0.25, 0.25], rtol=1e-4)
+
+
+def test_a_steady_state_can_be_made_a_plain_event():
+    event = gee.SteadyState(rtol=0, atol=1e-3).as_event(lambda t, y, _: -y)
+    sol = gee.solve(lambda t, y, _: -y, ENDLESS, 1.0, event=event, steps=gee.LocalTol(1e-9, 1e-12))
+    assert sol.ts[0] == pytest.approx(np.log(1000))
+
+
+@pytest.mark.parametrize(
+    ("y0", "t1", "steps"),
+    [(0.0, 50, None), (1.0, np.inf, None), (1.0, 200, gee.FixedStep(0.1))],
+    ids=["a switch beyond t1", "a warm start", "fixed steps"],
+)
+@pytest.mark.parametrize("later_inflow", [0.0, 1.005])
+def test_rest_is_that_of_the_present_branch(y0, t1, steps, later_inflow):
+    def f(t, y, p):
+        return jnp.where(t < 100, p[0], p[1]) - p[2] * y
+
+    def end(p):
+        return gee.solve(f, (0, t1), y0, p, event=gee.SteadyState(1e-5, 1e-5), steps=steps).ys[-1]
+
+    np.testing.assert_allclose(
+        jax.grad(end)(jnp.array([1, later_inflow, 1])), [1, 0, -1], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda t, k: jnp.where(t < 15, k * jnp.exp(-t), -1),
+        lambda t, k: k * jnp.exp(-t) - jax.nn.relu(t - 100) + abs(t - 50) + jnp.minimum(t, 60) - 50,
+        lambda t, k: k * jnp.exp(-(t % 40)) - jnp.floor(t / 30),
+    ],
+)
+def test_a_rate_that_fades_before_a_later_switch(rate):
+    def end(k):
+        rest = gee.SteadyState(1e-6, 1e-6)
+        return gee.solve(lambda t, y, k: rate(t, k) * y, (0, 200), 1.0, k, event=rest).ys[-1]
+
+    assert jax.grad(end)(1.0) == pytest.approx(np.e, 1e-4)

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import gee_jax as gee
 from gee_jax.problems import STIFF, get_problem
-from tests.helpers import decay, misfit, radau
+from tests.helpers import misfit, radau
 
 RATES, TS = np.array([1.0, 1e5]), np.linspace(0, 2, 9)
 START = np.array([1.0, 0])
@@ -142,10 +142,9 @@ def test_a_dense_system_goes_to_xla_and_a_huge_one_is_refused():
     np.testing.assert_allclose(end(y0), expm(matrix) @ y0, atol=1e-5)
     gradient = jax.grad(lambda y0: end(y0)[0])(y0)
     np.testing.assert_allclose(gradient, expm(matrix)[0], atol=1e-5)
+    np.testing.assert_allclose(end(y0, backend="xla"), expm(matrix) @ y0, atol=1e-5)
     with pytest.raises(ValueError, match="stiff step's matrix"):
-        end(y0, backend="kernel")
-    with pytest.raises(ValueError, match="2,001 real entries.*at most 2,000"):
-        stiff(decay, y0=np.ones(2001), args=1.0)
+        end(y0, backend="kernel", mass=2 * np.eye(40) + np.eye(40, k=1))
 
 
 def test_an_f_without_a_derivative():

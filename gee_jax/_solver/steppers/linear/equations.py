@@ -4,7 +4,7 @@ A complex entry counts as two real ones, so f need not be holomorphic.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gee_jax._arrays import Array, Arrays
+from gee_jax._arrays import Array, Arrays, set_at, taken
 from gee_jax._solver.core.problem import Mass, Problem
 from gee_jax._solver.core.system import JACOBIAN_CALL, SOLVER_CALL, System, named_call
-from gee_jax._solver.steppers.linear import elimination
+from gee_jax._solver.steppers.linear.elimination import DENSE, elimination_for
+from gee_jax._solver.steppers.linear.entries import Entries, Vector, listed
+from gee_jax._solver.steppers.linear.nonzeros import program_for_nonzeros
 from gee_jax._solver.steppers.linear.structure import Structure
 from gee_jax._tracing.program import tangent
+from gee_jax._tracing.sparsity import Pattern
 
 
 class Matrix(NamedTuple):
@@ -32,7 +35,7 @@ class Matrix(NamedTuple):
 
     problem: Problem[Any]
     t: Array
-    y: Array
+    y: Vector
     weight: Array
     factors: Any
     sign: Array
@@ -50,22 +53,34 @@ class Equations:
         self.system, self.structure = system, structure
         self._like = [jax.ShapeDtypeStruct(part.shape, part.dtype) for part in like]
         self._written_out = system.lanes.unrolls_matrices and structure.columns is not None
-        self._elimination = (
-            elimination.sparse(structure) if self._written_out else elimination.DENSE
-        )
-        self._entries = named_call(JACOBIAN_CALL, self._matrix_entries)
+        self._elimination = elimination_for(structure, system.lanes.unrolls_matrices)
+        has_zeros_to_drop = self._written_out or program_for_nonzeros(system.model.f, structure)
+        name = JACOBIAN_CALL if has_zeros_to_drop else "jacobian"
+        self._entries = named_call(name, self._matrix_entries)
         self._times_mass = named_call(SOLVER_CALL, self._product)
         self.solve = jax.jit(self._solve)
 
     def flat(self, parts: Arrays) -> Array:
         """One real vector that holds all real parts of a state, and then the imaginary parts."""
-        pieces = [x.real for x in parts] + [x.imag for x in parts if jnp.iscomplexobj(x)]
-        return jnp.concatenate([x.astype(self.system.dtype).ravel() for x in pieces])
+        return jnp.concatenate([x.ravel() for x in self._real_pieces(parts)])
 
-    def parts(self, vector: Array) -> Arrays:
-        """The inverse of `flat`."""
+    def vector(self, parts: Arrays) -> Vector:
+        """`flat` in the form that suits a long computation. All methods here take either form."""
+        lanes = self.system.lanes
+        as_entries = self._written_out and lanes.splits_state and not lanes.cpu
+        return Entries(self._real_pieces(parts)) if as_entries else self.flat(parts)
+
+    def _real_pieces(self, parts: Arrays) -> Arrays:
+        pieces = [x.real for x in parts] + [x.imag for x in parts if jnp.iscomplexobj(x)]
+        return [x.astype(self.system.dtype) for x in pieces]
+
+    def parts(self, vector: Vector) -> Arrays:
+        """The inverse of `flat` and of `vector`."""
         likes = self._like + [like for like in self._like if like.dtype.kind == "c"]
-        pieces = lax.split(vector, [x.size for x in likes]) if likes[1:] else [vector]
+        if isinstance(vector, Entries):
+            pieces: Any = vector
+        else:
+            pieces = lax.split(vector, [x.size for x in likes]) if likes[1:] else [vector]
         shaped = [x.reshape(a.shape).astype(np.finfo(a.dtype).dtype) for x, a in zip(pieces, likes)]
         imaginary = iter(shaped[len(self._like) :])
         return [
@@ -73,57 +88,112 @@ class Equations:
             for x, like in zip(shaped, self._like)
         ]
 
-    def slope(self, problem: Problem[Any], t: Array, y: Array) -> Array:
+    def slope(self, problem: Problem[Any], t: Array, y: Vector) -> Vector:
         """f as a flat vector, with its rows combined as those of the problem's `Mass` are."""
-        slope = self.flat(self.system.slope(problem, t, self.parts(y)))
+        form = self.vector if isinstance(y, Entries) else self.flat
+        slope = form(self.system.slope(problem, t, self.parts(y)))
         mixing = problem.mass and problem.mass.mixing
-        return slope if mixing is None else (mixing * slope[None]).sum(axis=1)
+        return slope if mixing is None else _times(mixing, slope)
 
-    def jacobian_times(self, problem: Problem[Any], t: Array, y: Array, v: Array) -> Array:
+    def jacobian_times(self, problem: Problem[Any], t: Array, y: Vector, v: Vector) -> Vector:
         """J·v."""
         return tangent(self.system.model.f, partial(self.slope, problem, t), y, v)[1]
 
-    def time_derivative(self, problem: Problem[Any], t: Array, y: Array) -> Array:
+    def time_derivative(self, problem: Problem[Any], t: Array, y: Vector) -> Vector:
         """∂f/∂t."""
         f, one = self.system.model.f, jnp.ones_like(t)
-        return tangent(f, lambda t: self.slope(problem, t, y), t, one)[1]
+        return self._finite(tangent(f, lambda t: self.slope(problem, t, y), t, one)[1])
 
-    def times_mass(self, problem: Problem[Any], v: Array) -> Array:
+    def _finite(self, derivatives: Vector) -> Vector:
+        """Derivatives of f, with 0 for any that is not finite.
+
+        That happens at single points, as for 1/(1 + K/y) at 0. The one step from there then has a
+        low order, which its estimates of the error show. Algebraic equations need the true ones.
+        """
+        model = self.system.model
+        if model.has_mass or not (model.f.may_divide or model.f.may_be_undefined):
+            return derivatives
+        return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), derivatives)
+
+    def times_mass(self, problem: Problem[Any], v: Vector) -> Vector:
         """M·v."""
         return v if problem.mass is None else self._times_mass(problem.mass, v)
 
-    def _product(self, mass: Mass, v: Array) -> Array:
-        if (self.structure.mass <= np.eye(len(v), dtype=bool)).all():
-            return jnp.diagonal(mass.matrix) * v
-        return (mass.matrix * v[None]).sum(axis=1)
+    def _product(self, mass: Mass, v: Vector) -> Vector:
+        pattern = self.structure.mass
+        assert pattern is not None
+        if (pattern.rows == pattern.columns).all():
+            return v * jnp.diagonal(mass.matrix)
+        return _times(mass.matrix, v)
 
     @staticmethod
     def by_row(problem: Problem[Any], weight: Array, algebraic: float) -> Array:
         """The weight for differential rows and another for algebraic ones, if there are any."""
         return jnp.where(problem.mass.algebraic, algebraic, weight) if problem.mass else weight
 
-    def _matrix_entries(self, problem: Problem[Any], t: Array, y: Array, weight: Array) -> Array:
-        """M − weight·J as a dense matrix, or its nonzeros if the elimination is written out."""
-        structure, groups = self.structure, self.structure.groups
-        seeds = (groups == np.arange(groups.max() + 1)[:, None]).astype(y.dtype)
-        weights = self.by_row(problem, -weight, -1.0)
-        columns = jax.vmap(lambda seed: weights * self.jacobian_times(problem, t, y, seed))(seeds)
-        mass = problem.mass.matrix if problem.mass else np.eye(len(y), dtype=y.dtype)
-        if not self._written_out:
-            return mass + jnp.where(structure.jacobian, columns[groups].T, 0)
-        derivatives, masses = (
-            list(map(jnp.unstack, jnp.unstack(x))) if isinstance(x, jax.Array) else x
-            for x in (columns, mass)
-        )
-        terms = [
-            [derivatives[groups[j]][i]] * int(structure.jacobian[i, j])
-            + [masses[i][j]] * int(structure.mass[i, j])
-            for i, j in np.argwhere(structure.matrix)
-        ]
-        zero = np.zeros((), y.dtype)
-        return jnp.stack([sum(each[1:], each[0]) if each else zero for each in terms])
+    def _matrix_entries(self, problem: Problem[Any], t: Array, y: Vector, weight: Array) -> Vector:
+        """M − weight·J, as the elimination takes it: a dense matrix, or its nonzeros."""
+        structure, groups, dtype = self.structure, self.structure.groups, self.system.dtype
+        weights, size = self.by_row(problem, -weight, -1.0), structure.size
+        f, extras = self.system.current_f(problem)
+        if program := program_for_nonzeros(f, structure):
+            leaves = self.system.merge(self.parts(y))
+            (jacobian,) = program(t, leaves + extras, problem.params)
+            entries = self._with_mass(problem, self._finite(jacobian), weights)
+            if self._elimination is not DENSE:
+                return entries
+            places = structure.matrix.rows * size + structure.matrix.columns
+            return set_at(jnp.zeros(size**2, dtype), places, entries).reshape(size, size)
 
-    def factored(self, problem: Problem[Any], t: Array, y: Array, weight: Array) -> Matrix:
+        def column(seed: Vector) -> Vector:
+            return self._finite(self.jacobian_times(problem, t, y, seed)) * weights
+
+        seeds = (groups == np.arange(groups.max() + 1)[:, None]).astype(dtype)
+        if self._elimination is DENSE:
+            mass = problem.mass.matrix if problem.mass else jnp.eye(size, dtype=dtype)
+            nonzero = structure.jacobian.matrix.toarray()
+            return mass + jnp.where(nonzero, jax.vmap(column)(seeds)[groups].T, 0)
+        if isinstance(y, Entries):
+            return Entries(self._listed_entries(problem, [column(Entries(x)) for x in seeds]))
+        columns = jax.vmap(column)(seeds)
+        if self._written_out:
+            return jnp.stack(self._listed_entries(problem, listed(columns)))
+        rows, own = structure.matrix.rows, structure.matrix.columns
+        found = taken(columns.ravel(), groups[own] * size + rows)
+        return self._with_mass(problem, jnp.where(self._is_in(structure.jacobian), found, 0), 1)
+
+    def _is_in(self, pattern: Pattern) -> np.ndarray:
+        """Whether each nonzero of the matrix is one of a pattern's."""
+        matrix = self.structure.matrix
+        return pattern.find(matrix.rows, matrix.columns) < pattern.count
+
+    def _with_mass(self, problem: Problem[Any], jacobian: Array, weights: Any) -> Array:
+        """M + weights·J at the nonzeros of the matrix, with one weight or one for each row."""
+        rows, columns = self.structure.matrix.rows, self.structure.matrix.columns
+        weighted = jacobian * (taken(weights, rows) if jnp.ndim(weights) else weights)
+        if problem.mass is None:
+            return (rows == columns).astype(jacobian.dtype) + weighted
+        return taken(problem.mass.matrix.ravel(), rows * self.structure.size + columns) + weighted
+
+    def _listed_entries(self, problem: Problem[Any], products: list[Vector]) -> list[Any]:
+        """The nonzeros as single numbers, given the weighted product of J with each colour."""
+        structure, dtype = self.structure, self.system.dtype
+        derivatives, rows = list(map(listed, products)), structure.matrix.rows
+        columns, zero = structure.matrix.columns, np.zeros((), dtype)
+        masses: Any = np.eye(structure.size, dtype=dtype)
+        if problem.mass:
+            masses = list(map(listed, listed(problem.mass.matrix)))
+        in_mass = self._is_in(structure.mass) if structure.mass else rows == columns
+        terms = [
+            [derivatives[structure.groups[j]][i]] * int(has_derivative)
+            + [masses[i][j]] * int(has_mass)
+            for i, j, has_derivative, has_mass in zip(
+                rows, columns, self._is_in(structure.jacobian), in_mass
+            )
+        ]
+        return [sum(each[1:], each[0]) if each else zero for each in terms]
+
+    def factored(self, problem: Problem[Any], t: Array, y: Vector, weight: Array) -> Matrix:
         """Form and factor M − weight·J at (t, y)."""
         entries = self._entries(*lax.stop_gradient((problem, t, y, weight)))
         factors, sign = self._elimination.factor(entries)
@@ -148,13 +218,13 @@ class Equations:
         factors, sign = self._elimination.factor(entries)
         return partial(self._elimination.solve, factors), sign
 
-    def _solve(self, matrix: Matrix, b: Array) -> Array:
+    def _solve(self, matrix: Matrix, b: Vector) -> Vector:
         """Solve matrix·x = b. The derivative reuses the factors, and needs f's second one."""
         problem, t, y, weight, factors, _ = matrix
 
-        def product(v: Array) -> Array:
+        def product(v: Vector) -> Vector:
             weights = self.by_row(problem, weight, 1.0)
-            return self.times_mass(problem, v) - weights * self.jacobian_times(problem, t, y, v)
+            return self.times_mass(problem, v) - self.jacobian_times(problem, t, y, v) * weights
 
         _, solve, transposed = self._elimination
         return lax.custom_linear_solve(
@@ -166,3 +236,9 @@ class Equations:
             if "while" in self.system.model.f.primitives
             else lambda _, b: transposed(factors, b),
         )
+
+
+def _times(matrix: Array, v: Vector) -> Vector:
+    if isinstance(v, Entries):
+        return Entries(reduce(lax.add, v * row) for row in matrix)
+    return (matrix * v[None]).sum(axis=1)

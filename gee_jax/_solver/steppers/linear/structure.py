@@ -1,14 +1,40 @@
 """The zeros of a stiff step's matrix M − γ·Δt·J, and the work that they save."""
 
 import dataclasses
-from functools import cached_property
+import math
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+
+from gee_jax._solver.steppers.linear.ordering import Round, rounds_for
+from gee_jax._tracing.sparsity import Pattern
 
 # An elimination is written out up to this many operations, which compile in about a second. That
 # is a dense matrix of 32 rows.
 MOST_OPERATIONS = 12_000
+# Each row adds to every solve that is written out, however few operations its factors take.
+_MOST_WRITTEN_ROWS = 512
+# The factors may have this many nonzeros, for which a solve needs a few gigabytes.
+MOST_NONZEROS = 10_000_000
+# A library's dense factorisation does about this many multiply-adds in the time of a sparse one.
+_DENSE_SPEED = 10
+# From this many colours on, finding them would take long and save little.
+_MOST_COLOURS = 2000
+
+
+class Table(NamedTuple):
+    """An array whose values are known, in a form that can be hashed."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    data: bytes
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype).reshape(self.shape)
 
 
 class Column(NamedTuple):
@@ -27,41 +53,29 @@ class Column(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """Which entries of J and of M may be other than zero, as packed bits.
+    """Which entries of J and of M may be other than zero.
 
     Attributes:
-        size: The number of rows.
-        jacobian_bits, mass_bits: The two patterns. `mass_bits` is None where M is the identity.
+        jacobian, mass: The two patterns. `mass` is None where M is the identity.
         pivots: Whether rows must be swapped, since the diagonal may be zero.
+        indices: The indices and masks that f closes over, each with its place in f's `uses`.
     """
 
-    size: int
-    jacobian_bits: bytes
-    mass_bits: bytes | None
+    jacobian: Pattern
+    mass: Pattern | None
     pivots: bool
+    indices: tuple[tuple[int, Table], ...] = dataclasses.field(default=(), repr=False)
 
-    @classmethod
-    def of(cls, jacobian: np.ndarray, mass: np.ndarray | None, pivots: bool) -> "Structure":
-        """The structure for patterns that are given as matrices of booleans."""
-        mass_bits = None if mass is None else np.packbits(mass).tobytes()
-        return cls(len(jacobian), np.packbits(jacobian).tobytes(), mass_bits, pivots)
-
-    def _unpacked(self, bits: bytes) -> np.ndarray:
-        flat = np.unpackbits(np.frombuffer(bits, np.uint8), count=self.size**2)
-        return flat.reshape(self.size, self.size).astype(bool)
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.jacobian.size
 
     @cached_property
-    def jacobian(self) -> np.ndarray:
-        return self._unpacked(self.jacobian_bits)
-
-    @cached_property
-    def mass(self) -> np.ndarray:
-        bits = self.mass_bits
-        return np.eye(self.size, dtype=bool) if bits is None else self._unpacked(bits)
-
-    @cached_property
-    def matrix(self) -> np.ndarray:
-        return self.jacobian | self.mass | np.eye(self.size, dtype=bool)
+    def matrix(self) -> Pattern:
+        """The pattern of M − γ·Δt·J, with the whole diagonal."""
+        whole = self.jacobian.matrix + sparse.eye_array(self.size, dtype=bool)
+        return Pattern.of(whole + self.mass.matrix if self.mass else whole)
 
     @cached_property
     def groups(self) -> np.ndarray:
@@ -69,20 +83,41 @@ class Structure:
 
         One Jacobian product then gives all columns of a colour (Curtis, Powell and Reid, 1974).
         """
-        if self.jacobian.all():
+        # A row needs a colour for each of its nonzeros.
+        if np.diff(self.jacobian.matrix.indptr).max() >= min(self.size, _MOST_COLOURS):
             return np.arange(self.size)
-        taken, groups = np.zeros_like(self.jacobian), np.zeros(self.size, int)
-        for j, column in enumerate(self.jacobian.T):
-            groups[j] = np.argmin(taken[:, column].any(axis=1))
-            taken[groups[j]] |= column
-        return groups
+        # The colours in each row are the bits of an integer.
+        taken, groups = [0] * self.size, []
+        for rows in self.jacobian.matrix.T.tolil().rows:
+            used = reduce(or_, (taken[i] for i in rows), 0)
+            first_free = ~used & (used + 1)
+            for i in rows:
+                taken[i] |= first_free
+            groups.append(first_free.bit_length() - 1)
+        return np.array(groups)
+
+    @cached_property
+    def rounds(self) -> list[Round] | None:
+        """A sparse elimination; None if rows must be swapped, or the factors are too large."""
+        return None if self.pivots else rounds_for(self.matrix, MOST_NONZEROS)
+
+    @cached_property
+    def operations(self) -> float:
+        """About how many multiply-adds a sparse elimination takes."""
+        return math.inf if self.rounds is None else sum(each.operations for each in self.rounds)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a sparse elimination beats a library's dense one, or must stand in for it."""
+        too_large = self.size**2 > MOST_NONZEROS
+        return too_large or _DENSE_SPEED * self.operations <= self.size**3 / 3
 
     @cached_property
     def columns(self) -> tuple[Column, ...] | None:
-        """The steps of the elimination in Markowitz's order; None if they take too much work."""
-        if self.matrix.sum() > MOST_OPERATIONS:
+        """The steps of the elimination in Markowitz's order; None if too many to write out."""
+        if self.matrix.count > MOST_OPERATIONS or self.size > _MOST_WRITTEN_ROWS:
             return None
-        rest, left = self.matrix.copy(), np.ones(self.size, bool)
+        rest, left = self.matrix.matrix.toarray(), np.ones(self.size, bool)
         columns, operations = [], 0
         for _ in range(self.size):
             fill = (rest.sum(axis=0) - 1) * (rest.sum(axis=1) - 1)
