@@ -104,6 +104,43 @@ def store(table: Array, slot: Array, wanted: Array, value: Array) -> Array:
     return lax.scatter(table, index, value, numbers, unique_indices=True, mode="drop")
 
 
+def taken(vector: Any, positions: Any) -> Array:
+    """vector[positions], for positions that are sure to lie within it."""
+    if not np.size(positions):
+        return jnp.zeros(np.shape(positions), vector.dtype)
+    if (
+        not isinstance(positions, jax.Array)
+        and np.ndim(positions) == 1
+        and (np.diff(positions) == 1).all()
+    ):
+        return lax.slice_in_dim(vector, int(positions[0]), int(positions[-1]) + 1)
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, _as_indices(positions), numbers, (1,), mode="promise_in_bounds")
+
+
+def added_at(vector: Array, positions: Any, values: Array) -> Array:
+    """The vector with values added at positions that are sure to lie within it, and may repeat."""
+    numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return lax.scatter_add(
+        vector, _as_indices(positions), values, numbers, mode="promise_in_bounds"
+    )
+
+
+def set_at(vector: Array, positions: Any, values: Array) -> Array:
+    """The vector with new values at distinct positions that are sure to lie within it."""
+    numbers, indices = lax.ScatterDimensionNumbers((), (0,), (0,)), _as_indices(positions)
+    return lax.scatter(
+        vector, indices, values, numbers, unique_indices=True, mode="promise_in_bounds"
+    )
+
+
+def _as_indices(positions: Any) -> Any:
+    """Known positions stay a NumPy array, so that the program holds them as one constant."""
+    if isinstance(positions, jax.Array):
+        return lax.expand_dims(positions, [positions.ndim])
+    return np.asarray(positions, np.int32)[..., None]
+
+
 def count_up_to(table: Array, limit: Array, *, loops: bool = True) -> Array:
     """How many entries of a sorted table are at most `limit`.
 

@@ -40,6 +40,7 @@ class Code(enum.IntEnum):
     MAX_CROSSINGS = 23
     NO_EVENT = 24
     UNSTABLE_METHOD = 25
+    NO_STIFF_METHOD = 26
 
 
 MESSAGES = {
@@ -50,7 +51,7 @@ MESSAGES = {
     '{at}. Give method="auto", which takes a stiff method where one is needed.',
     Code.NOT_FINITE: "the solution is not finite (NaN or infinite) after the step{at}. It blows "
     "up, or f is undefined there, or a fixed step is too large. Check f, or take smaller steps; "
-    'if it may be stiff, give method="auto".',
+    'with an explicit method the cause may be stiffness, for which there is method="auto".',
     Code.STEP_UNDERFLOW: "the step size underflowed{at}: the solution blows up or f is singular "
     "there. End the span earlier, or list a discontinuity in stops.",
     Code.DT_MIN: "the tolerance needs a step below dt_min{at}. Lower dt_min, or loosen it.",
@@ -93,6 +94,9 @@ MESSAGES = {
     Code.UNSTABLE_METHOD: "the method itself amplified the error, as this one does in a long "
     'oscillation, and y has no correct digit left. Give method="gee6s", which is '
     "stable there, or take shorter steps.",
+    Code.NO_STIFF_METHOD: "the problem looks stiff, and the solve ended{at}, since the stiff "
+    'method cannot take this model. Raise max_steps, or give method="stiff" to be told what stands '
+    "in its way.",
 }
 
 

@@ -78,3 +78,18 @@ def finish(process):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def counting_lanes():
+    """The f of y = 1 + sin(w·t), and a list that gains the number of lanes at each call."""
+    lanes = []
+
+    def counted(y):
+        lanes.append(y.size)
+        return y
+
+    def f(t, y, w):
+        y = jax.pure_callback(counted, jax.typeof(y), y, vmap_method="broadcast_all")
+        return w * jnp.cos(w * t) + 0 * y
+
+    return f, lanes

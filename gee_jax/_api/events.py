@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._api.options import as_sequence_array, check_real, pytree
+from gee_jax._api.state import conform_slope
 from gee_jax._methods.numbers import whole_number
 from gee_jax._solver.core.model import Motion
 
@@ -85,6 +87,17 @@ class SteadyState:
             check_real("after", self.after, "a finite time", np.isfinite)
             if np.ndim(self.after):
                 raise ValueError(f"after has shape {np.shape(self.after)}. Give one time.")
+
+    def as_event(self, f: Callable[..., Any]) -> Event:
+        """A plain `Event` that occurs where this f becomes small. It ignores any mass matrix."""
+
+        def function(t: Any, y: Any, args: Any) -> Any:
+            rates = jax.tree.leaves(conform_slope(f(t, y, args), y))
+            return excess_motion(self, t, Motion(jax.tree.leaves(y), rates, 1, 0))
+
+        if self.after is not None:
+            raise ValueError(f"after is {self.after}. Give the SteadyState itself as the event.")
+        return Event(function, -1)
 
 
 def excess_motion(rest: SteadyState, t: Any, motion: Motion) -> Any:

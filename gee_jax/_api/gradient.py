@@ -1,7 +1,6 @@
 """Gradients with error bars."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -64,29 +63,21 @@ def grad_with_error(
             return solver(*given, **kwargs)
 
         point = args[argnums] if isinstance(argnums, int) else tuple(args[i] for i in positions)
-        found, check = _estimated(solved, loss, point)
-        if check is None:
+        found, ys, coincidences = _estimated(solved, loss, point)
+        if coincidences is None:
             return found
-        nearby = partial(_estimated, solved, loss)
-        smooth = is_smooth(
-            lambda x: nearby(x)[0], point, found, check.needed & found.ok, check.epsilon
-        )
+        needed = found.ok & (coincidences > 0).any()
+        epsilon = resolution_of(point, jax.tree.map(jnp.real, ys))
+        smooth = is_smooth(lambda x: _estimated(solved, loss, x)[0], point, found, needed, epsilon)
         return found._replace(ok=found.ok & smooth)
 
     return estimate
 
 
-class _Check(NamedTuple):
-    """Whether the solves met a coincidence, and the machine epsilon of their times."""
-
-    needed: jax.Array
-    epsilon: float
-
-
 def _estimated(
     solver: Callable[[Any], Any], loss: Callable[[Any], Any], point: Any
-) -> tuple[GradientEstimate, _Check | None]:
-    """The estimate at a point, and for a model that may have coincidences what to check."""
+) -> tuple[GradientEstimate, Any, jax.Array | None]:
+    """The estimate at a point, with the solution's `ys` and its count of coincidences."""
 
     def solved(point: Any) -> Any:
         solution = solver(point)
@@ -109,7 +100,4 @@ def _estimated(
     grad, grad_error = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
     for leaf in jax.tree.leaves(grad):
         ok &= leaf.dtype == jax.dtypes.float0 or jnp.isfinite(leaf).all()
-    found = GradientEstimate(value, better - value, grad, grad_error, ok)
-    if coincidences is None:
-        return found, None
-    return found, _Check((coincidences > 0).any(), resolution_of(point, jax.tree.map(jnp.real, ys)))
+    return GradientEstimate(value, better - value, grad, grad_error, ok), ys, coincidences

@@ -18,6 +18,8 @@ FIXED_MAX_STEPS = 100_000_000
 # Recording each step allocates max_steps slots, so the default shrinks to fit this much memory.
 _RECORD_BYTES = 1 << 22
 _FEWEST_SLOTS = 4096
+# A stiff method takes few steps on a large grid, and there that many slots would not fit.
+_STIFF_RECORD_BYTES, _FEWEST_STIFF_SLOTS = 1 << 30, 256
 # By default, each impulse or crossing gets this many further adaptive steps.
 _STEPS_PER_JUMP = 8
 
@@ -47,8 +49,11 @@ def with_limits(
     slots = slots and slots + jumps
     if slots is None and max_steps is None:
         copies = 6 + plan.stepper.info.coefficient_count if plan.saving.dense else 2
-        fitting = _RECORD_BYTES // (copies * bytes_of(plan.model.state))
-        slots = min(ADAPTIVE_MAX_STEPS, max(fitting, _FEWEST_SLOTS)) + _STEPS_PER_JUMP * jumps
+        each, fewest = copies * bytes_of(plan.model.state), _FEWEST_SLOTS
+        if plan.stepper.info.implicit:
+            fewest = min(fewest, max(_STIFF_RECORD_BYTES // each, _FEWEST_STIFF_SLOTS))
+        slots = min(ADAPTIVE_MAX_STEPS, max(_RECORD_BYTES // each, fewest))
+        slots += _STEPS_PER_JUMP * jumps
     slots = min(slots or limit, limit)
     return dataclasses.replace(plan, saving=plan.saving._replace(slots=slots), max_steps=slots)
 

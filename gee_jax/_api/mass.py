@@ -61,6 +61,8 @@ def _with_zero_rows(xp: Any, matrix: Any, given: np.dtype) -> Mass:
     size, fixed = matrix.shape[-1], matrix if xp is np else jax.lax.stop_gradient(matrix)
     sizes = abs(fixed).max(axis=-1)
     empty, scales = sizes == 0, 1 / xp.where(sizes == 0, 1, sizes)
+    if xp is np and not (matrix * ~np.eye(size, dtype=bool)).any():
+        return Mass(matrix, empty, None)
     left, singular, _ = xp.linalg.svd(fixed * scales[..., None])
     eps = max(np.finfo(d).eps for d in (matrix.dtype, given) if np.dtype(d).kind in "fc")
     null = singular <= size * eps * singular[..., :1]
@@ -72,3 +74,8 @@ def _with_zero_rows(xp: Any, matrix: Any, given: np.dtype) -> Mass:
     algebraic = xp.where(mixes, null, empty)
     with jax.default_matmul_precision("highest"):
         return Mass(xp.where(algebraic[..., None], 0, mixing @ matrix), algebraic, mixing)
+
+
+def real_unknowns(state: Sequence[Shape]) -> int:
+    """The number of real numbers in a state, in which a complex entry counts twice."""
+    return sum(leaf.size for leaf in state) + len(complex_entries(state))

@@ -55,6 +55,7 @@ class Spec:
         eager_limit: Whether a fixed-step solve that cannot finish ends before it starts.
         avoids_nan: Whether `jax_debug_nans` is on, so that padding must be infinite instead.
         settles: Whether y0 is first moved onto the algebraic equations, however far off it is.
+        is_auto: Whether the user gave `method="auto"`, so that no message may advise it.
     """
 
     plan: Plan
@@ -65,6 +66,7 @@ class Spec:
     backend: Backend
     avoids_nan: bool
     settles: bool
+    is_auto: bool
 
 
 class Request(NamedTuple):
@@ -134,6 +136,7 @@ def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, cal
             backend,
             jax.debug_nans.value,
             bool(call.settle) and plan.model.has_mass,
+            _is_auto(call.method),
         )
 
     def fallback() -> Spec:
@@ -197,7 +200,7 @@ def _plan(
         has_stops=stops,
         has_mass=values.mass is not None,
     )
-    auto = isinstance(call.method, str) and call.method == AUTO
+    auto = _is_auto(call.method)
     chosen = DEFAULT_METHOD if values.mass is None else STIFF_METHOD
     method = get_method(chosen if auto else call.method)
     stepper: Any
@@ -218,6 +221,10 @@ def _plan(
         verified=isinstance(steps, GlobalTol),
         hands_over=auto and stiff_obstacle(traced) is None,
     )
+
+
+def _is_auto(method: Any) -> bool:
+    return isinstance(method, str) and method == AUTO
 
 
 def _check_one_tolerance(control: dict[str, Any], axes: dict[str, Any]) -> None:

@@ -4,9 +4,9 @@ They are a consistent y0 for `settle=True`, and the equilibrium that gives a ste
 derivative. Both are plain JAX, whatever the back end.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import jax
@@ -15,8 +15,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from gee_jax._api.mass import complex_entries
-from gee_jax._api.steppers import MOST_UNKNOWNS
+from gee_jax._api.mass import real_unknowns
 from gee_jax._arrays import Array, detached_unless, select, with_derivative_of
 from gee_jax._backends.xla.tile import Single
 from gee_jax._pytrees import structure_of
@@ -29,10 +28,15 @@ from gee_jax._solver.steppers.algebraic import settled_y0
 from gee_jax._solver.steppers.equilibrium import with_derivative_at_rest
 from gee_jax._solver.steppers.linear.equations import Equations
 from gee_jax._solver.steppers.linear.structure import Structure
+from gee_jax._tracing.holding import on_one_branch
 from gee_jax._tracing.program import is_differentiable
+from gee_jax._tracing.sparsity import Pattern
+from gee_jax._tracing.switches import switches_in_time
 
 # Up to this size a matrix is factored entry by entry, which in a batch beats a library's calls.
 _MOST_WRITTEN_OUT = 6
+# An equilibrium takes some twenty dense factorisations, which at this size last a few seconds.
+_MOST_UNKNOWNS = 2000
 
 
 def with_settled_y0(model: Model, problem: Problem[Any]) -> Problem[Any]:
@@ -46,24 +50,22 @@ def with_equilibrium_derivative(model: Model, problem: Problem[Any], outputs: Ou
         return outputs
     report = outputs.report
     at_rest = (report.event >= 0) & of_function(model.events.steady, jnp.maximum(report.event, 0))
-    if _unknowns(model) > MOST_UNKNOWNS or model.writes_refs or not is_differentiable(model.f):
+    if (
+        real_unknowns(model.state) > _MOST_UNKNOWNS
+        or model.writes_refs
+        or not is_differentiable(model.f)
+    ):
         # The derivative stays that of y at the end, which `grad_with_error` must not call ok.
         unlocated = report.unlocated + at_rest.astype(jnp.int32)
         return outputs._replace(report=report._replace(unlocated=unlocated))
     return outputs._replace(end=_end_at_rest(model, outputs.end, problem, at_rest))
 
 
-def _unknowns(model: Model) -> int:
-    return model.components + len(complex_entries(model.state))
-
-
 def _equations(model: Model, problem: Problem[Any]) -> Equations:
-    size = _unknowns(model)
-    system, full = (
-        System(model, Single(splits_state=size <= _MOST_WRITTEN_OUT)),
-        np.ones((size, size), bool),
-    )
-    structure = Structure.of(full, full if problem.mass else None, pivots=True)
+    size = real_unknowns(model.state)
+    system = System(model, Single(splits_state=size <= _MOST_WRITTEN_OUT))
+    full = Pattern.of(np.ones((size, size), bool))
+    structure = Structure(full, full if problem.mass else None, pivots=True)
     return Equations(system, structure, system.split(problem.y0))
 
 
@@ -77,28 +79,30 @@ def _end_at_rest(model: Model, end: End, problem: Problem[Any], at_rest: Array) 
 def _derivative(model: Model, inputs: Sequence[Any], tangents: Sequence[Any]) -> tuple[End, End]:
     leaves, structure = jax.tree.leaves(inputs), structure_of(inputs)
     flat_tangents = structure.flatten_up_to(tangents)
-    moved = [
-        not isinstance(v, SymbolicZero) and v.dtype != jax.dtypes.float0 for v in flat_tangents
-    ]
+    moved = {
+        i: v
+        for i, v in enumerate(flat_tangents)
+        if not isinstance(v, SymbolicZero) and v.dtype != jax.dtypes.float0
+    }
 
-    def end_of(*chosen: Array) -> End:
-        rest = iter(chosen)
+    def end_of(chosen: dict[int, Array]) -> End:
+        given = structure.unflatten([chosen.get(i, x) for i, x in enumerate(leaves)])
         with jax.numpy_dtype_promotion("standard"):
-            return _at_equilibrium(
-                model,
-                *structure.unflatten([next(rest) if flag else x for flag, x in zip(moved, leaves)]),
-            )
+            return _at_equilibrium(model, *given)
 
-    return jax.jvp(end_of, list(compress(leaves, moved)), list(compress(flat_tangents, moved)))
+    return jax.jvp(end_of, [{i: leaves[i] for i in moved}], [moved])
 
 
 def _at_equilibrium(model: Model, end: End, problem: Problem[Any], at_rest: Array) -> End:
     assert end.at_event is not None
     problem, time, state = detached_unless(at_rest, (problem, end.time, end.at_event.state))
-    equations = _equations(model, problem)
-    system = equations.system
     # If f switches at this time, the rest is that of its next branch.
     t = lax.stop_gradient(problem.true_time(time + problem.time_resolution(time)))
+    if switches_in_time(model.f):
+        model = dataclasses.replace(model, f=on_one_branch(model.f, len(problem.params)))
+        problem = problem._replace(params=[*problem.params, t])
+    equations = _equations(model, problem)
+    system = equations.system
     state = with_derivative_at_rest(
         equations, problem, t, Sample(*map(system.split, state)), at_rest
     )

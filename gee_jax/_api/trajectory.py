@@ -53,6 +53,8 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
         ts = jnp.where(report.event >= 0, _true_time(problem, end.time), problem.t1)[None]
         sample, reached = jax.tree.map(lambda a: a[None], end.sample), ended[None]
     code = jnp.where(report.code == RUNNING, int(Code.INTERRUPTED), report.code)
+    if spec.is_auto and not (plan.hands_over or plan.stepper.info.implicit):
+        code = jnp.where(code == int(Code.STIFF), int(Code.NO_STIFF_METHOD), code)
     if plan.model.save_fn or plan.model.events or plan.model.state_jumps_with_f:
         # The steps were finite, but what is computed from them need not be.
         broken = (_where(reached, ~jnp.isfinite(a), False).sum() for a in jax.tree.leaves(sample))
@@ -76,7 +78,7 @@ def _solution(spec: Spec, values: Values, problem: Problem[Any], outputs: Output
             *(report.steps, report.rejected, report.evals, report.passes, report.last_evals),
             jacobians=(report.steps + report.rejected) * plan.stepper.info.costs.jacobians,
             # Under "auto", what stayed explicit had no more to gain.
-            held_back=report.held_back * (not plan.hands_over),
+            held_back=report.held_back * (not spec.is_auto),
             unlocated=report.unlocated,
             coincidences=report.coincidences,
         ),

@@ -224,8 +224,10 @@ def replay(solver: Solver, problem: Problem[Any], run: Run, after: Run) -> tuple
     """
     interval = _propose(solver, problem, run)
     problem = breakpoints.on_branch(solver, problem, run.jumps, run.point.time)
-    start = Start(run.point.state, run.point.reused)
-    tried = _Tried(interval, *solver.stepper.step(solver, problem, start, interval), [])
+    start, stepper = Start(run.point.state, run.point.reused), solver.plan.stepper_for_y
+    tried = _Tried(
+        interval, *(stepper or solver.stepper).step(solver, problem, start, interval), []
+    )
     needed = (after.steps > run.steps) & _needs_piece(solver, run, after.point.time)
     piece = _piece(solver, run.point.state, tried, needed)
     point = _end_point(solver, tried.trial, piece)

@@ -56,6 +56,9 @@ class Plan:
         hands_over: Whether a run ends once it looks stiff, so that another solve can take over.
         stands_by: Whether this is that other solve, which often no trajectory needs.
         derivative_monitors: The monitors that a solve needs only because it is differentiated.
+        aim_share: The share of its usual error that a pass of `GlobalTol` aims at.
+        stepper_for_y: A cheaper stepper that gives the same y, for a reverse pass in which no
+            cotangent reaches ε.
     """
 
     model: Model
@@ -68,6 +71,8 @@ class Plan:
     hands_over: bool = False
     stands_by: bool = False
     derivative_monitors: tuple[Monitor, ...] = ()
+    aim_share: float = 1.0
+    stepper_for_y: Stepper | None = None
 
     def __repr__(self) -> str:
         return f"Plan({self.stepper.info.name}, {type(self.controller).__name__})"

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from gee_jax._arrays import Array, select
+from gee_jax._solver.core.lanes import Lanes
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.finish import finish
 from gee_jax._solver.loop import attempt, begin
@@ -40,15 +41,13 @@ def solve(solver: Solver, problem: Problem[Any]) -> Outputs:
     retakes_steps = lanes.waits_for_host and plan.saving.times > saving.saves_at_once(plan)
     length = None if retakes_steps else plan.step_count and min(plan.step_count, plan.max_steps)
 
+    def step(some: Lanes, problem: Problem[Any], state: Pass) -> Pass:
+        return advance(solver if some is lanes else Solver(plan, some), problem, state)
+
     def another_pass(last: Review[Any]) -> Review[Any]:
         adjusted, state = open_passes(solver, problem, last)
         last = last if last.history is None else lanes.parked(last)
-        state = lanes.time_loop(
-            lambda state: lanes.any(state.run.running),
-            partial(advance, solver, adjusted),
-            state,
-            length,
-        )
+        state = lanes.run_to_end(lambda state: state.run.running, step, adjusted, state, length)
         return close_passes(solver, problem, last, state)
 
     start = first_review(solver, problem)

@@ -14,14 +14,23 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
-from gee_jax._arrays import Array, at_least, at_most, look_up, select, with_derivative_of
+from gee_jax._arrays import (
+    Array,
+    at_least,
+    at_most,
+    count_up_to,
+    look_up,
+    only_derivative_of,
+    select,
+)
 from gee_jax._solver.controllers import powers
 from gee_jax._solver.controllers.first_step import first_step, first_step_evals
 from gee_jax._solver.controllers.fixed import accept_if_finite
 from gee_jax._solver.controllers.protocol import Controller, LocalError, Verdict
 from gee_jax._solver.core.problem import Breakpoint, Interval, Problem, cut_at
-from gee_jax._solver.core.state import Point, Progress, Sample
+from gee_jax._solver.core.state import Point, Progress, Sample, cursor_at
 from gee_jax._solver.core.tolerance import (
     BOUND_SLACK,
     Tolerance,
@@ -43,6 +52,8 @@ _MOST_GROWTH, _MOST_SHRINKING = 6.0, 0.2
 _DEEPER, _FIRST_DROP = 1.5, 0.25
 # The previous error counts as at most this many bits under the aim, or it would hold back the step.
 _DEEPEST = 11.0
+# Steps that moved with a jump return to their places over at most this share of the span.
+_SHIFT_SHARE = 0.01
 
 
 class _Restart(NamedTuple):
@@ -108,7 +119,7 @@ class Adaptive(Controller):
         # Two equal steps are more accurate than a whole one and a sliver.
         end = start + at_most(dt, ahead.size / 2)
         covers_all = (ahead.size <= dt) | ((end <= start) & (ahead.size < 2 * dt))
-        return _step_within(ahead, end, covers_all)
+        return _step_within(system, problem, ahead, end, covers_all)
 
     def measure(
         self, system: SteppedSystem, problem: Problem[Tolerance], before: Sample, trial: Trial
@@ -184,7 +195,7 @@ class Repeated(Controller):
         assert problem.control.step_ends is not None
         ahead = _time_ahead(problem, progress.point.time, next_break)
         end = look_up(problem.control.step_ends, progress.steps)
-        return _step_within(ahead, end, end >= ahead.end)
+        return _step_within(system, problem, ahead, end, end >= ahead.end)
 
     def judge(
         self,
@@ -205,13 +216,39 @@ def _time_ahead(
     return cut_at(Interval(start, problem.span, problem.span - start), next_break)
 
 
-def _step_within(ahead: Interval, end: Array, covers_all: Array) -> Interval:
+def _step_within(
+    system: SteppedSystem,
+    problem: Problem[Tolerance],
+    ahead: Interval,
+    end: Array,
+    covers_all: Array,
+) -> Interval:
     """The step to `end`, or over all of the time ahead.
 
-    A step length that the controller chose has no derivative. One that a breakpoint sets has.
+    A step length that the controller chose has no derivative, unless outputs lie between the steps.
     """
-    end = jnp.where(covers_all, ahead.end, with_derivative_of(end, ahead.start))
+    source = ahead.start
+    has_outputs = problem.save_times is not None or problem.control.step_ends is not None
+    if system.model.has_jumps and has_outputs:
+        source *= _share_of_shift(system, *lax.stop_gradient((problem, ahead.start, end)))
+    end = jnp.where(covers_all, ahead.end, only_derivative_of(end, source))
     return ahead._replace(end=end, size=end - ahead.start)
+
+
+def _share_of_shift(
+    system: SteppedSystem, problem: Problem[Tolerance], start: Array, end: Array
+) -> Array:
+    """How far a step's end follows its start, where a derivative has moved an earlier jump.
+
+    The short steps after a jump must move with it, as its fast transient does. But an output
+    within a step that moves would need the interpolant's slope, which has fewer digits. So the
+    steps stretch evenly, and are back in place by the next saved time.
+    """
+    reach = _SHIFT_SHARE * system.time_scale(problem, end)
+    if problem.save_times is not None:
+        following = cursor_at(problem.save_times, count_up_to(problem.save_times, start))
+        reach = at_most(reach, following.time - start)
+    return jnp.where(end - start < reach, 1 - (end - start) / reach, 0)
 
 
 def _bounded(problem: Problem[Tolerance], dt: Array, floor: Array) -> Array:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, Protocol, TypeVar
 
 from gee_jax._arrays import Array
+from gee_jax._tracing.program import Program
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -26,7 +27,7 @@ class Lanes(Protocol):
 
     @property
     def unrolls_matrices(self) -> bool:
-        """Whether a matrix should be factored entry by entry, and not by a library."""
+        """Whether a matrix should be factored entry by entry, and not in dense blocks."""
 
     @property
     def cpu(self) -> bool:
@@ -39,6 +40,12 @@ class Lanes(Protocol):
     @property
     def state_is_cheap(self) -> bool:
         """Whether more state in the loop is nearly free. A GPU pays in launches or registers."""
+
+    def prepared(self, program: Program) -> Program:
+        """One of the user's functions, in the form that the back end compiles best."""
+
+    def loops_over_stages(self, f: Program) -> bool:
+        """Whether a step's stages should be a loop, so that f is compiled once for all of them."""
 
     def map(self, function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         """Turn a function of one trajectory into a function of the values of all lanes."""
@@ -79,6 +86,19 @@ class Lanes(Protocol):
         cotangent: Any,
     ) -> Varied:
         """The cotangent of `varied` through a function of one trajectory; 0 where not `live`."""
+
+    def run_to_end(
+        self,
+        running: Callable[[Result], Array],
+        step: Callable[["Lanes", Known, Result], Result],
+        inputs: Known,
+        state: Result,
+        length: int | None,
+    ) -> Result:
+        """Repeat `step` until no lane is `running`, which takes at most `length` times if known.
+
+        `step` may be given only some of the lanes at a time, with their inputs and their state.
+        """
 
     def time_loop(
         self,

@@ -10,7 +10,13 @@ import numpy as np
 
 from gee_jax._arrays import Array, Shape, look_up
 from gee_jax._tracing.program import Program
-from gee_jax._tracing.switches import Switches, discontinuities, own_positions, switches_in_time
+from gee_jax._tracing.switches import (
+    Switches,
+    discontinuities,
+    kinks,
+    own_positions,
+    switches_in_time,
+)
 
 
 class EventOptions(NamedTuple):
@@ -158,15 +164,27 @@ class Model:
         return discontinuities(self.events.function, len(self.state)) if self.events else None
 
     @property
+    def event_kinks(self) -> Switches | None:
+        """The levels at which an event function has a kink. The test for rest has very many."""
+        if self.events is None or self.events.steady.any():
+            return None
+        return kinks(self.events.function, len(self.state))
+
+    @property
     def reset_levels(self) -> Switches | None:
         """The levels at which a reset may jump."""
         reset = self.events and self.events.reset
         return discontinuities(reset, len(self.state)) if reset else None
 
     @property
+    def has_corners(self) -> bool:
+        """Whether y' may jump at the end of a step, at a switch or a stop."""
+        return self.lands_on_switches or self.has_stops
+
+    @property
     def state_jumps_with_f(self) -> bool:
         """Whether algebraic variables may jump at a switch or a stop."""
-        return self.has_mass and (self.lands_on_switches or self.has_stops)
+        return self.has_mass and self.has_corners
 
     @property
     def has_ties(self) -> bool:

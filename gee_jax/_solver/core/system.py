@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from gee_jax._arrays import Array, Arrays, Tree, largest, zeros_like
@@ -20,10 +21,16 @@ from gee_jax._tracing.program import Program
 from gee_jax._tracing.roots import with_flat_roots
 from gee_jax._tracing.shifting import with_shifted_levels
 from gee_jax._tracing.unrolling import Listed, call_unrolled, entries_of, whole
+from gee_jax._tracing.vectorising import scalar_operations
 
 # A back end recognises three kinds of `jit` call by their names: one of the user's functions, a
 # long stretch of the solver's own arithmetic, and a Jacobian, in which zero times anything is zero.
 MODEL_CALL, SOLVER_CALL, JACOBIAN_CALL = "gee_jax_model", "gee_jax_solver", "gee_jax_jacobian"
+# A fourth kind holds the solver's own loops over tables, whose indices are all within bounds.
+TABLE_CALL = "gee_jax_tables"
+# With this many operations on single numbers, reverse mode computes a function again. Storing each
+# of its numbers at each call would take longer, and far longer to compile.
+_MANY_NUMBERS = 32
 
 
 def named_call(name: str, function: Callable[..., Any]) -> Any:
@@ -66,14 +73,16 @@ class System:
         self, program: Program, t: Array, y: Arrays, params: Arrays, *, in_parts: bool = False
     ) -> Arrays:
         """Call one of the user's functions. With `in_parts`, its results are split as y is."""
-        function = partial(self._evaluate, program, in_parts)
+        function: Any = partial(self._evaluate, program, in_parts)
+        if scalar_operations(program) >= _MANY_NUMBERS and not program.jaxpr.effects:
+            function = jax.checkpoint(function, prevent_cse=False)
         jitted = self.cached((program, in_parts), lambda: named_call(MODEL_CALL, function))
         return jitted(t, y, params)
 
     def _evaluate(
         self, program: Program, in_parts: bool, t: Array, y: Arrays, params: Arrays
     ) -> Arrays:
-        program = with_flat_roots(program)
+        program = with_flat_roots(self.lanes.prepared(program))
         if not self.lanes.splits_state:
             return program(t, y, params)
         rest = iter(y)
@@ -120,11 +129,16 @@ class System:
 
     def if_any(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """Run `compute` if any lane needs it. The other lanes must ignore the result."""
-        return lax.cond(self.lanes.vote(needed), compute, lambda: otherwise)
+        # JAX maps and differentiates a branch twice over, but a call within it only once.
+        return lax.cond(self.lanes.vote(needed), jax.jit(lambda: compute()), lambda: otherwise)
 
     def if_it_pays(self, needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-        """`if_any`, unless a branch would wait for the host. `compute` then always runs."""
-        return compute() if self.lanes.waits_for_host else self.if_any(needed, compute, otherwise)
+        """`if_any`, unless a branch would wait for the host to spare work on a few numbers.
+
+        `compute` then always runs, in the kernels of the step around it.
+        """
+        is_cheaper = self.lanes.waits_for_host and self.lanes.splits_state
+        return compute() if is_cheaper else self.if_any(needed, compute, otherwise)
 
     def time_scale(self, problem: Problem[Any], elapsed: Array) -> Array:
         """`problem.time_scale`, at no cost to a model without events, whose span is finite."""
@@ -140,13 +154,26 @@ class System:
         t = problem.time_in_span(elapsed)
         return t if interval.window is None else clipped(t, *interval.window)
 
+    def stage_times(
+        self, problem: Problem[Any], interval: Interval, fractions: np.ndarray
+    ) -> Array:
+        """`stage_time` for a vector of fractions."""
+        if not self.model.f.reads_time:
+            return lax.broadcast(problem.t0, fractions.shape)
+        return jnp.stack([self.stage_time(problem, interval, x) for x in fractions.tolist()])
+
     def slope(self, problem: Problem[Any], t: Array, y: Arrays) -> Arrays:
         """f at the true time t."""
+        f, extras = self.current_f(problem)
+        return self.call(f, t, [*y, *extras], problem.params, in_parts=True)
+
+    def current_f(self, problem: Problem[Any]) -> tuple[Program, Arrays]:
+        """f with the problem's shifts of its levels, and the inputs that it then takes after y."""
         f, switches = self.model.f, self.model.switches
-        if problem.level_shifts is not None and switches:
-            f = self.cached(with_shifted_levels, partial(with_shifted_levels, f, switches))
-            y = [*y, problem.level_shifts]
-        return self.call(f, t, y, problem.params, in_parts=True)
+        if problem.level_shifts is None or not switches:
+            return f, []
+        shifted = self.cached(with_shifted_levels, partial(with_shifted_levels, f, switches))
+        return shifted, [problem.level_shifts]
 
     def observe(self, problem: Problem[Any], elapsed: Array, state: Sample) -> Sample:
         """What is saved of a state: its leaves, or what `save_fn` makes of them."""

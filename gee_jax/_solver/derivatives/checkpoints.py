@@ -30,6 +30,9 @@ Carry = TypeVar("Carry")
 _SLOTS_PER_DOUBLING = 6
 # From this size of a checkpoint, memory matters more than time, and there are half as many.
 _LARGE_RUN_BYTES = 1 << 20
+# A stiff step costs as much as storing a hundred checkpoints, so on a CPU a stiff solve gets up to
+# this many slots, within this much memory. Most then need no second pass over their steps.
+_STIFF_SLOTS, _STIFF_BYTES = 512, 1 << 23
 # Besides the checkpoints: the start, the goal of a stretch, and scratch.
 _SPARE_SLOTS = 3
 # A stretch leaves the rest of the free slots to the stretches within it.
@@ -75,6 +78,9 @@ def checkpoint_bytes(solver: Solver, problem: Problem[Any]) -> int:
 
 def _new_stack(solver: Solver, run: Run) -> _Stack:
     slots = _slot_count(solver.max_steps, bytes_of(run))
+    if solver.method.implicit and solver.lanes.cpu:
+        affordable = min(_STIFF_SLOTS, _STIFF_BYTES // bytes_of(run), solver.max_steps)
+        slots = max(slots, affordable)
     copies = jax.tree.map(lambda a: lax.broadcast(a, (slots,)), solver.lanes.packed(run))
     return _Stack(copies, jnp.zeros(slots, jnp.int32), jnp.int32(0))
 

@@ -25,6 +25,7 @@ from gee_jax._solver.derivatives.pullback import pullback
 from gee_jax._solver.output.results import output_shapes
 from gee_jax._solver.plan import Plan, Solver
 from gee_jax._solver.solve import solve
+from gee_jax._solver.steppers.rosenbrock import RosenbrockPair
 
 Shaped = Sequence[Array | Shape]
 
@@ -112,7 +113,11 @@ class Operation:
 
         `bind` runs an operation on a back end.
         """
-        return Frozen(bind(self, x), self, x, list(range(len(x))))
+        raise NotImplementedError
+
+    def with_plan(self, plan: Plan) -> "Operation":
+        """The same operation on a solve with this plan."""
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,6 +129,9 @@ class Solve(Operation):
 
     def problem(self, x: Sequence[Any]) -> Problem[Any]:
         return self.structure.unflatten(x)
+
+    def with_plan(self, plan: Plan) -> Operation:
+        return dataclasses.replace(self, plan=plan)
 
     def shapes(self, x: Shaped) -> list[Shape]:
         leaves = jax.tree.leaves(output_shapes(self.plan))
@@ -179,6 +187,18 @@ class _Derivative(Operation):
     def problem(self, x: Sequence[Any]) -> Problem[Any]:
         return self.base.problem(x[: self.count])
 
+    def with_plan(self, plan: Plan) -> Operation:
+        return dataclasses.replace(self, base=self.base.with_plan(plan))
+
+    def frozen(self, x: Arrays, perturbed: Sequence[bool], bind: Bind) -> Frozen:
+        """A further derivative may move switches that the others did not, or need finer steps."""
+        plan = repetition.with_moving_switches(self.plan, self.problem(perturbed))
+        inputs = [
+            *jax.tree.leaves(repetition.for_curvature(plan, self.problem(x))),
+            *x[self.count :],
+        ]
+        return Frozen(bind(self, x), self.with_plan(plan), inputs, list(range(len(x))))
+
     def _push(self, lanes: Lanes, x: Arrays, v: Arrays) -> Arrays:
         outputs = self.base.differentiable()
         return _tangent(lambda x: self.base.run(lanes, x)[:outputs], x, self.at, v)
@@ -189,8 +209,29 @@ class _Derivative(Operation):
         return _tangent(lambda x: self.base.pull(lanes, x, w, own), x, self.at, v) if own else []
 
 
+def _reaches_errors(plan: Plan, nonzero: Sequence[bool]) -> bool:
+    """Whether any of the marked outputs of a solve without events holds an ε."""
+    end, (times, steps, _) = structure_of(output_shapes(plan)[:2]).unflatten(nonzero)
+    samples = [end.sample, times, steps and steps.sample]
+    return any(jax.tree.leaves([[x.errors for x in samples if x], steps and steps.piece]))
+
+
 class Push(_Derivative):
     """The Jacobian times the tangents that follow the base's inputs."""
+
+    def transposed(self, nonzero: Sequence[bool]) -> "Pull":
+        """The transposed operation, for cotangents of which only these may be other than zero."""
+        base, stepper, model = self.base, self.plan.stepper, self.plan.model
+        # An event is located with ε's help, and algebraic variables are found along with theirs.
+        is_plain = isinstance(base, Solve) and not (model.events or model.has_mass)
+        if (
+            is_plain
+            and isinstance(stepper, RosenbrockPair)
+            and not _reaches_errors(self.plan, nonzero)
+        ):
+            for_y = dataclasses.replace(stepper, takes_halves=False)
+            base = base.with_plan(dataclasses.replace(self.plan, stepper_for_y=for_y))
+        return Pull(base, self.count, self.at)
 
     def shapes(self, x: Shaped) -> list[Shape]:
         return self.base.shapes(x[: self.count])[: self.differentiable()]
@@ -213,6 +254,13 @@ class Push(_Derivative):
 
 class Pull(_Derivative):
     """The transposed Jacobian times the cotangents that follow the base's inputs."""
+
+    def transposed(self, nonzero: Sequence[bool]) -> Push:
+        """The transposed operation."""
+        base = self.base
+        if isinstance(base, Solve):
+            base = base.with_plan(dataclasses.replace(self.plan, stepper_for_y=None))
+        return Push(base, self.count, self.at)
 
     def shapes(self, x: Shaped) -> list[Shape]:
         return [Shape(x[i].shape, x[i].dtype) for i in self.at]

@@ -8,6 +8,7 @@ All functions here work on a whole batch, except for `nan_unless_ended`.
 """
 
 import dataclasses
+from functools import reduce
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 from gee_jax._arrays import Array, Tree
 from gee_jax._solver.controllers.adaptive import Adaptive, Repeated
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS
 from gee_jax._solver.monitors.coincidences import Coincidences
 from gee_jax._solver.monitors.probe import Probe, can_probe, random_direction
 from gee_jax._solver.monitors.protocol import Monitor
@@ -28,11 +30,21 @@ from gee_jax._tracing.switches import unlocated_switches
 # A derivative may take this many times `max_steps`, and at least this many steps. `max_steps` may
 # suit a y that is at rest, but not its derivative.
 _MORE_STEPS, _FEWEST_STEPS = 4, 100_000
+# A second derivative through a crossing reads the curvature of the interpolant, which for the stiff
+# method has two orders less than its values. This share of the tolerance doubles the steps.
+_CURVATURE_SHARE = 0.01
+# A jump that moves stretches the step beside it, whose local error then changes by its order over
+# its length. The probe does not see that, and one stiff step may use up most of the tolerance.
+_MOVING_JUMP_SHARE = 0.05
 
 
 def with_moving_switches(plan: Plan, perturbed: Problem[Any]) -> Plan:
     """The plan, told of the perturbed parameters if they move any of f's switches."""
     params = plan.model.differentiated | {i for i, flag in enumerate(perturbed.params) if flag}
+    if plan.saving.slots:
+        # Every further derivative repeats these steps, and cannot add those that pass tied switches
+        # one by one. So they are taken now, for whatever it may move.
+        params = frozenset(range(len(perturbed.params)))
     if not plan.model.switches_moved_by(params).any():
         return plan
     return dataclasses.replace(plan, model=dataclasses.replace(plan.model, differentiated=params))
@@ -70,7 +82,11 @@ def first_solve(
         moves_impulses = any(jax.tree.leaves(perturbed.impulses))
         monitors.append(Coincidences(moves_impulses, any(jax.tree.leaves(times))))
     saving = plan.saving._replace(settings=plan.verified)
-    return dataclasses.replace(plan, saving=saving, derivative_monitors=tuple(monitors)), problem
+    plan = dataclasses.replace(plan, saving=saving, derivative_monitors=tuple(monitors))
+    moves_jumps = plan.model.differentiated or any(jax.tree.leaves(perturbed.impulses))
+    if plan.verified and plan.stepper.info.implicit and (moves_jumps or plan.model.max_crossings):
+        plan = dataclasses.replace(plan, aim_share=_MOVING_JUMP_SHARE)
+    return plan, problem
 
 
 def second_solve(plan: Plan, problem: Problem[Any], outputs: Outputs) -> tuple[Plan, Problem[Any]]:
@@ -106,6 +122,17 @@ def second_solve(plan: Plan, problem: Problem[Any], outputs: Outputs) -> tuple[P
         )
         plan = dataclasses.replace(plan, max_steps=most, derivative_monitors=(Probe(),))
     return plan, problem._replace(control=control, probe=probe)
+
+
+def for_curvature(plan: Plan, problem: Problem[Any]) -> Problem[Any]:
+    """A second solve's problem, with the steps that a second derivative needs."""
+    if not (plan.model.events and plan.stepper.info.implicit and has_own_steps(problem)):
+        return problem
+    control = problem.control
+    rtol = reduce(jnp.maximum, (x.reshape(len(x), -1).max(axis=1, initial=0) for x in control.rtol))
+    finest = jnp.minimum(control.scale, AMPLIFIED_ROUNDINGS * plan.model.epsilon / rtol)
+    scale = jnp.maximum(_CURVATURE_SHARE * control.scale, finest).astype(control.scale.dtype)
+    return problem._replace(control=control._replace(scale=jax.lax.stop_gradient(scale)))
 
 
 def has_own_steps(problem: Problem[Any]) -> bool:

@@ -18,10 +18,11 @@ that its own time keeps its derivative.
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gee_jax._arrays import Array, Case, look_up, select
+from gee_jax._arrays import Array, Case, look_up, select, with_derivative_of
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.state import Piece, Point, Sample
 from gee_jax._solver.jumps import breakpoints, impulses, stops, switches
@@ -230,11 +231,14 @@ def jump_at_fixed_time(
     assert jump is not None
     if events and events.reset and jump.root:
         fired = fired_at(system, jump.root)
-        resets, ys = (
-            jump.crossing & fired.any(),
-            reset(system, problem, landing.point.time, point.state.ys, fired),
-        )
+        resets = jump.crossing & fired.any()
+        ys = reset(system, problem, landing.point.time, point.state.ys, fired)
         point = point._replace(state=select(resets, point.state._replace(ys=ys), point.state))
+    if problem.mass and system.model.max_crossings:
+        # The derivative must meet the algebraic equations where the next step starts.
+        state = jax.tree.map(with_derivative_of, landing.point.state, point.state)
+        at_root = point._replace(time=landing.point.time, state=state)
+        point = select(jump.crossing, at_root, point)
     return _after_impulse_and_projection(
         system, problem, before, landing.state, interval, point
     ).state
@@ -287,11 +291,7 @@ def _update_events(
         count = partial(crossings.after_crossing, system, problem, piece, jump.root, *old, restart)
         values, counts = select(jump.crossing, system.if_any(jump.crossing, count, old), old)
     steady = system.events.steady.any()
-    if (
-        model.impulse
-        or model.state_jumps_with_f
-        or (steady and (model.switches or model.has_stops))
-    ):
+    if model.impulse or model.state_jumps_with_f or (steady and model.has_corners):
         onward = breakpoints.on_branch(system, problem, state, point.time)
         new = values_after_jump(system, onward, point.time, point.state.ys, values)
         values = select(jump.impulse | jump.switch | jump.stop, new, values)

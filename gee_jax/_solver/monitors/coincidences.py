@@ -1,7 +1,8 @@
 """Places where a solution may have no derivative, which `grad_with_error` then tests.
 
 One is a jump that falls on the same instant as another jump, a saved time or an end of the span, if
-the derivative may move them apart. The other is a root of something that stays exactly zero.
+the derivative may move them apart. Another is a crossing at which its own function jumps. The third
+is a root of something that stays exactly zero.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ from gee_jax._arrays import Array, Case, count_up_to, counted, look_up
 from gee_jax._solver.core.problem import Problem
 from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS, TYPICAL_ROUNDINGS
 from gee_jax._solver.core.state import Point
+from gee_jax._solver.jumps.events.values import evaluate_levels
 from gee_jax._solver.jumps.switches import switches_near
 from gee_jax._solver.monitors.chord import Chord
 from gee_jax._solver.monitors.diagnosis import Diagnosis
@@ -54,7 +56,7 @@ class Coincidences(Monitor):
     ) -> tuple[_State, list[Case]]:
         found, search = _rests_on_a_root(system, problem, step), outcome.landing.search
         if search:
-            found |= search.crossing.sum() > 1
+            found |= (search.crossing.sum() > 1) | _crosses_at_a_jump(system, problem, outcome)
         if not (jump := outcome.landing.jump):
             return state._replace(found=counted(state.found, found)), []
         time, happens = step.interval.end, jump.any
@@ -115,6 +117,19 @@ def _is_listed(problem: Problem[Any], table: Array, time: Array) -> Array:
     """Whether a sorted table holds a time that coincides with this one."""
     reach = _reach(problem, time)
     return abs(look_up(table, count_up_to(table, time - reach)) - time) <= reach
+
+
+def _crosses_at_a_jump(system: SteppedSystem, problem: Problem[Any], outcome: Outcome) -> Array:
+    """Whether an event function takes another branch within the bracket of its crossing."""
+    search, piece, switches = outcome.landing.search, outcome.piece, system.model.event_levels
+    if not (search and switches):
+        return jnp.array(False)
+
+    def branches(fraction: Array) -> Array:
+        y = system.stepper.interpolate(piece, fraction).ys
+        return switches.branches(evaluate_levels(system, problem, piece.time_at(fraction), y))
+
+    return search.crossed & (branches(search.reached.low) != branches(search.reached.high)).any()
 
 
 def _rests_on_a_root(system: SteppedSystem, problem: Problem[Any], step: Step) -> Array:

@@ -48,7 +48,9 @@ _LEAST_SHARE = 1e-3
 # this factor of the shortest step.
 _NEAR_SHORTEST = 1000
 # A probe that has come to rest exactly would let unstable steps pass, which blow up the rounding of
-# other directions. So each step perturbs it by this share of its tolerance, or by a few roundings.
+# other directions. So each step perturbs it by this share of its rtol, or by a few roundings. Each
+# entry is perturbed by its own size, since a tiny one may act strongly on the others.
+# An implicit step is always stable, and the perturbation would break its algebraic equations.
 _JITTER = 0.03
 
 
@@ -215,18 +217,24 @@ def _measure(
     counts &= interval.size > _NEAR_SHORTEST * shortest_step(problem, interval.end)
     error = jnp.where(counts, jnp.nan_to_num(error, nan=jnp.inf), 0)
 
-    jitter = at_least(TYPICAL_ROUNDINGS * system.epsilon / (scale * rtol), _JITTER)
-    after = trial.state._replace(ys=_jittered(trial.state.ys, [scaled(jitter, a) for a in allowed]))
+    after = trial.state
+    if not system.method.implicit:
+        jitter = at_least(_JITTER * scale * rtol, TYPICAL_ROUNDINGS * system.epsilon)
+        # Fused with the step, this makes a GPU spill more registers.
+        after, jitter = system.lanes.after(after, jitter)
+        after = after._replace(ys=_jittered(system, after.ys, jitter))
     global_error = system.norm(trial.state.errors) / (atol + rtol * size)
     largest_errors = at_least(probe.global_error, global_error), at_least(probe.local_error, error)
     return _Advanced(_State(Start(after, trial.reused), *largest_errors), error)
 
 
-def _jittered(ys: Arrays, sizes: Arrays) -> Arrays:
+def _jittered(system: SteppedSystem, ys: Arrays, share: Array) -> Arrays:
+    """The pattern is drawn for whole leaves, so that it is the same on every back end."""
     random = np.random.default_rng(0)
+    leaves = [np.asarray(_random_pattern(random, leaf.shape)) for leaf in system.model.state]
     return [
-        y + (size * np.asarray(_random_pattern(random, y.shape), size.dtype)).astype(y.dtype)
-        for y, size in zip(ys, sizes)
+        y * (1 + share * np.asarray(pattern, share.dtype)).astype(y.dtype)
+        for y, pattern in zip(ys, system.split(leaves))  # type: ignore[arg-type]
     ]
 
 
@@ -245,11 +253,18 @@ def _through_jump(
             system, problem, step.jumps, landing, step.interval, end._replace(state=state)
         )
 
-    probe = _differentiate(system, problem, jumped, end.state, probe)[1]
-    if problem.probe.impulse_delay is not None:
-        # A later impulse leaves y behind by the change that the impulse makes in the slope.
+    def delayed(probe: Sample) -> Sample:
+        """A later impulse leaves y behind by the change that the impulse makes in the slope."""
+        assert problem.probe is not None and landing.jump is not None
+        if problem.probe.impulse_delay is None:
+            return probe
         t = problem.time_in_span(end.time)
         old, new = (system.slope(problem, t, point.state.ys) for point in (end, landing.point))
         delay = jnp.where(landing.jump.impulse, problem.probe.impulse_delay, 0)
-        probe = probe._replace(ys=added(probe.ys, [scaled(delay, a - b) for a, b in zip(old, new)]))
+        return probe._replace(ys=added(probe.ys, [scaled(delay, a - b) for a, b in zip(old, new)]))
+
+    # The jump brings the probe back to the algebraic equations. No step could be short enough for
+    # one that misses them.
+    through = partial(_differentiate, system, problem, jumped, end.state)
+    probe = through(delayed(probe))[1] if problem.mass else delayed(through(probe)[1])
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), probe)

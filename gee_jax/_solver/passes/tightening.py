@@ -65,8 +65,9 @@ def next_settings(
     below_seeds = [jnp.minimum(atol, scaled(relative, x)) for atol, x in zip(old, hidden.seeds)]
     new = select(_is_amplified(report, hidden, evidence), below_seeds, old)
     lowered = any_entry(a < _MUCH_LOWER * b for a, b in zip(new, old))
+    usual = next_scale(evidence, parts, finished, solver.plan.aim_share)
     # Lowering an atol is a tightening of its own, whose effect ε has yet to show.
-    scale = jnp.where(lowered, LEAST_TIGHTENING * last.scale, next_scale(evidence, parts, finished))
+    scale = jnp.where(lowered, LEAST_TIGHTENING * last.scale, usual)
     if not solver.method.companion_leads:
         # Such a companion's error can stand still over several passes that differ only a little.
         scale = jnp.maximum(jnp.minimum(scale, LEAST_TIGHTENING**2 * last.scale), _floor(evidence))
@@ -80,10 +81,10 @@ def next_settings(
     ), lowered
 
 
-def next_scale(evidence: Evidence, parts: Budget, finished: Array) -> Array:
+def next_scale(evidence: Evidence, parts: Budget, finished: Array, aim_share: float = 1) -> Array:
     """The next local tolerance, given that the global error is about proportional to it."""
     rounding = jnp.where(jnp.isnan(parts.rounding), 0, parts.rounding)
-    aim = _AIM * jnp.maximum(1 - rounding, _LEAST_ROOM)
+    aim = aim_share * _AIM * jnp.maximum(1 - rounding, _LEAST_ROOM)
     error = at_least(evidence.error + parts.kinks, GRAZE_MARGIN * evidence.graze)
     error = at_least(error, evidence.lost)
     factor = jnp.clip(aim / error, _MOST_TIGHTENING, LEAST_TIGHTENING)

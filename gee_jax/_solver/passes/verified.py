@@ -12,6 +12,7 @@ from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS
 from gee_jax._solver.core.state import Progress
 from gee_jax._solver.core.tolerance import TIGHTEST_RTOL, Tolerance
 from gee_jax._solver.monitors.diagnosis import Diagnosis
+from gee_jax._solver.monitors.hidden_errors.monitor import weighs_each_entry
 from gee_jax._solver.output.results import Outputs, Report, blank, output_shapes
 from gee_jax._solver.passes.acceptance import ERROR_MARGIN, Budget, Evidence, budget, is_accepted
 from gee_jax._solver.passes.measure import measure
@@ -109,7 +110,7 @@ def _may_hide_detail(solver: Solver) -> bool:
     f = solver.model.f
     if solver.method.implicit:
         return branches_on_state(f)
-    return f.may_kink or f.reads_time or not f.primitives.isdisjoint({"sin", "cos"})
+    return f.may_kink or f.may_ripple
 
 
 def _with_totals(before: Report, after: Report) -> Report:
@@ -133,6 +134,7 @@ def _evidence(
     assert hidden is not None
     error, discrepancy = measure(solver.model, problem, past.outputs, outputs)
     (rtol, atol), one = problem.control.loosest(solver.dtype), jnp.ones_like(error)
+    is_rough = dense or solver.model.f.may_kink or weighs_each_entry(solver)
     if dense:
         # The passes are compared at a few times, where the tolerance is not at its tightest.
         discrepancy *= at_least(one, hidden.at_outputs.error / error)
@@ -149,9 +151,7 @@ def _evidence(
         rounding=jnp.where(end.peak > 0, solver.epsilon * end.peak / (atol + rtol * end.peak), 0),
         noise=hidden.at_outputs.noise,
         rough=past.rough | diagnosis.rough,
-        step_tolerance=hidden.at_outputs.step_tolerance
-        if dense or solver.model.f.may_kink
-        else one,
+        step_tolerance=hidden.at_outputs.step_tolerance if is_rough else one,
         half_step_error=one if hidden.half_step_error is None else hidden.half_step_error,
         graze=hidden.graze,
         self_feeding=jnp.asarray(diagnosis.self_feeding),

@@ -148,3 +148,15 @@ def test_second_derivatives_by_a_curved_level():
         return gee.solve(lambda t, y, c: jnp.where(jnp.sin(t) > c, 1.0, 0), (0, 4), 0.0, c).ys[0]
 
     assert jax.hessian(end)(0.5) == pytest.approx(-2 * 0.5 / 0.75**1.5)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_second_derivative_may_move_tied_switches_that_the_first_left_in_place(dense):
+    def amount(flows, times):
+        def f(t, y, _):
+            return jnp.where(t < times[0], flows[0], 0) + jnp.where(t >= times[1], flows[1], 0) - y
+
+        return gee.solve(f, (0, 2), 0.0, steps=gee.LocalTol(1e-9, 1e-9), dense=dense).ys[0]
+
+    mixed = jax.jacfwd(jax.grad(amount), 1)(jnp.array([1.0, 3]), jnp.ones(2))
+    np.testing.assert_allclose(mixed, np.diag([1, -1]) / np.e, atol=1e-7)

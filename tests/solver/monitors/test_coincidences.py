@@ -50,3 +50,15 @@ def test_a_dose_at_a_saved_time_has_a_gradient_by_its_amount_and_not_by_its_time
     assert not gee.grad_with_error(solver, jnp.sum, argnums=1)(1.0, 1.0).ok
     assert not gee.grad_with_error(solver, lambda ys: ys.sum() + 1e8, argnums=1)(1.0, 1.0).ok
     assert gee.grad_with_error(solver, lambda ys: ys[1], argnums=1)(1.0, 1.0).ok
+
+
+def test_a_crossing_that_ties_with_a_step_in_its_own_level():
+    def solver(p):
+        level = gee.Event(lambda t, y, p: y - jnp.where(t < p[1], 3.0, p[2]))
+        return gee.solve(lambda t, y, p: p[0], (0, 6), 0.0, p, event=level, throw=False)
+
+    estimate = jax.jit(gee.grad_with_error(solver, lambda ys: ys[-1]))
+    assert not estimate(jnp.array([1.0, 3, 5])).ok and not estimate(jnp.array([1.0, 2, 2])).ok
+    past_the_level = estimate(jnp.array([1.0, 2, 1.5]))
+    assert past_the_level.ok
+    np.testing.assert_allclose(past_the_level.grad, [2, 1, 0], atol=1e-9)

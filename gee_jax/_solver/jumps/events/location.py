@@ -113,7 +113,7 @@ def _at_root(
     """The time and state at a root, differentiable by the implicit function theorem."""
 
     def along_piece(fraction: Array) -> tuple[Array, Arrays]:
-        state = system.stepper.interpolate(piece, fraction)
+        state = _near_root(system, piece, fraction)
         leader = select(root.at_edge & root.companion_first, state.companion, state.ys)
         return root_function(system, problem, root, piece.time_at(fraction), leader), state.ys
 
@@ -130,8 +130,21 @@ def _at_root(
         newton = fraction - (value - lax.stop_gradient(value)) / rate
         fraction = with_derivative_of(fraction, newton)
     tangent = linearised(_with_nan_derivative(fraction, no_derivative))
-    state = system.stepper.interpolate(piece, tangent.fraction)
+    state = _near_root(system, piece, tangent.fraction)
     return piece.time_at(tangent.fraction), state, tangent
+
+
+def _near_root(system: SteppedSystem, piece: Piece, fraction: Array) -> Sample:
+    """The state at a fraction of a piece, with a rate of change that y's rounding does not spoil.
+
+    Over a very short step, y changes only in its last digits, and ε holds the rest of that change.
+    """
+    shift, moves = fraction - lax.stop_gradient(fraction), []
+    for y, before, after in zip(*lax.stop_gradient((*piece.before, piece.after.errors))):
+        is_rounding = abs(after - before) <= jnp.finfo(y.dtype).eps * abs(y)
+        moves.append(scaled(shift, jnp.where(is_rounding, after - before, 0)))
+    ys, errors = system.stepper.interpolate(piece, fraction)
+    return Sample(added(ys, moves), list(map(lax.sub, errors, moves)))
 
 
 def _move_to_level(system: System, tangent: _Tangent, level: Array | float) -> Arrays:

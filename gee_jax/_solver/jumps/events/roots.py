@@ -133,7 +133,8 @@ def _bisect(
 ) -> Root:
     """The first crossing in the bracket, down to the last bit of its fraction."""
 
-    beyond = evaluate_on_piece(system, problem, piece, bracket.high)
+    if bracket.jumped is not None:
+        beyond = evaluate_on_piece(system, problem, piece, bracket.high)
 
     def crossed_at(fraction: Array) -> Array:
         values = evaluate_on_piece(system, problem, piece, fraction)

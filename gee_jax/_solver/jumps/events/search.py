@@ -9,6 +9,8 @@ as it must be to hold the jump, and a function that jumps to zero or across it h
 """
 
 import math
+from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -102,11 +104,15 @@ def search_step(
         going &= low < 1
     far, none = jnp.full_like(start.values, jnp.inf), jnp.zeros(start.values.shape, bool)
     nothing = SearchResult(jnp.array(False), start._replace(low=low), far, far, far, none)
-    result = lax.while_loop(
-        lambda window: system.lanes.vote(window.going),
-        lambda window: select(window.going, search.advanced(window), window),
-        _Window(nothing, one, jnp.int32(0), going, search.no_jump),
-    ).result
+
+    def turn(window: _Window) -> _Window:
+        return select(window.going, search.advanced(window), window)
+
+    first = _Window(nothing, one, jnp.int32(0), going, search.no_jump)
+    if system.lanes.waits_for_host and not search.switches:
+        # One window mostly suffices. Outside the loop, it shares a GPU's kernels with the step.
+        first = turn(first)
+    result = lax.while_loop(lambda window: system.lanes.vote(window.going), turn, first).result
     rests = companion_rests_on_event(system, problem, piece, result.reached.values)
     occurs = (rests & terminal).any() | start.any_pending
     return result._replace(crossed=result.crossed | (wanted & occurs))
@@ -129,6 +135,19 @@ class _Search:
 
         self.values = jax.jit(lambda x: evaluate_events(system, problem, *at(x)))
         self.levels = jax.jit(lambda x: evaluate_levels(system, problem, *at(x)))
+        self._problem, self._at = problem, at
+
+    def _has_kink(self, low: Array, high: Array) -> Array:
+        """Whether a function has a kink in a window. The samples miss one that is near an end."""
+        if not (kinks := self.system.model.event_kinks):
+            return jnp.array(False)
+
+        def branches(fraction: Array) -> Array:
+            time, y = self._at(fraction)
+            t, params = self._problem.time_in_span(time), self._problem.params
+            return kinks.branches(self.system.call(kinks.levels, t, y, params)[0])
+
+        return (branches(low) != branches(high)).any()
 
     def advanced(self, window: _Window) -> _Window:
         """The search after one more window."""
@@ -179,7 +198,7 @@ class _Search:
                 *samples[:-1],
                 jnp.where(arrives & crosses_zero(self.system, last, 0 * last), 0, last),
             ]
-        resolved, clearance, bend = _shape(samples)
+        resolved, clearance, bend = _shape(samples, self._has_kink(fractions[0], fractions[-1]))
         crossing, reached, rates = _first_bracket(self.system, known, fractions, samples)
         slopes = rates * (fractions[-1] - fractions[0])
         overshoot = jnp.where(bend > 0, slopes * (slopes / (2 * bend)), jnp.inf)
@@ -236,24 +255,28 @@ class _Search:
         return splits, clear, select(splits, self.system.if_any(splits, located, known), known)
 
 
-def _shape(samples: Arrays) -> tuple[Array, Array, Array]:
+@jax.jit
+def _shape(samples: Arrays, has_kink: Array | bool = False) -> tuple[Array, Array, Array]:
     """Whether the samples show all crossings of each function, its clearance, and how it slows.
 
     The last is the fall in the size of its slope over the window.
     """
-    values = jnp.stack(samples)
-    slopes = (values[1:] - values[:-1]) * np.asarray(1 / np.diff(_NODES), values.dtype)[:, None]
-    spans = np.asarray(0.25 / (_NODES[2:] - _NODES[:-2]), values.dtype)[:, None]
-    curvatures = (slopes[1:] - slopes[:-1]) * spans
-    curvature = abs(curvatures).max(axis=0)
-    roughness = abs(curvatures[1:] - curvatures[:-1]).max(axis=0)
-    distance = jnp.maximum(values.min(axis=0), -values.max(axis=0))
-    monotone = abs(slopes).min(axis=0) > curvature
+    # Stacking the samples would cost a GPU further kernels.
+    slopes = _scaled_differences(samples, 1 / np.diff(_NODES))
+    curvatures = _scaled_differences(slopes, 0.25 / (_NODES[2:] - _NODES[:-2]))
+    curvature = reduce(lax.max, map(lax.abs, curvatures))
+    roughness = reduce(lax.max, (lax.abs(b - a) for a, b in pairwise(curvatures)))
+    distance = lax.max(reduce(lax.min, samples), -reduce(lax.max, samples))
+    monotone = (reduce(lax.min, map(lax.abs, slopes)) > curvature) & jnp.logical_not(has_kink)
     stays_clear = distance >= _DIP * curvature + _ROUGHNESS * roughness
     turns = ~monotone & (distance > negligible_value(distance))
     # No narrower window would make sense of a function that is not finite.
     resolved = monotone | stays_clear | ~jnp.isfinite(curvature)
     return resolved, jnp.where(turns, distance, jnp.inf), abs(slopes[0]) - abs(slopes[-1])
+
+
+def _scaled_differences(values: Arrays, factors: np.ndarray) -> Arrays:
+    return [(b - a) * factor for (a, b), factor in zip(pairwise(values), factors.tolist())]
 
 
 def _first_bracket(

@@ -50,9 +50,13 @@ class Linearisation:
         pushed = [x != 0 for x in motion]
         sizes = self._push_sizes()
         push = [direction_of(x) * size.astype(x.dtype) for x, size in zip(motion, sizes)]
+        if not self.system.lanes.splits_state:
+            # A GPU would join the matrix products of two calls, and then copy them apart again.
+            self.slope, push = self.system.lanes.after(self.slope, push)
         once = self._response(push)
         twice = self.times([jnp.where(wanted, x, 0) for wanted, x in zip(pushed, once)])
-        rates, squares = (list(map(_ratio, each, push)) for each in (once, twice))
+        per_push = [jnp.where(x == 0, 0, 1 / x) for x in push]
+        rates, squares = (list(map(_ratio, each, per_push)) for each in (once, twice))
         second = [jnp.sqrt(at_least(x, 0)) for x in squares]
         # A decay shows in both ratios. One that shows in the first alone comes from an inhibitor
         # in other units, and says nothing against growth.
@@ -90,8 +94,8 @@ class Linearisation:
         return [scaled(self.problem.direction, x) for x in change]
 
 
-def _ratio(response: Array, push: Array) -> Array:
-    rate = jnp.where(push == 0, 0, (response / push).real)
+def _ratio(response: Array, per_push: Array) -> Array:
+    rate = jnp.where(per_push == 0, 0, (response * per_push).real)
     return jnp.where(jnp.isnan(rate), jnp.inf, rate)
 
 

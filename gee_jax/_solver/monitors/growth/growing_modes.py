@@ -4,6 +4,9 @@ A long implicit step damps a mode that grows fast as readily as one that decays.
 error shows that while the mode is still small, so these limits look at the Jacobian J instead.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 
 from gee_jax._arrays import Array, Arrays, at_least
@@ -11,6 +14,7 @@ from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.monitors.growth.suspects import MOST_GROWTH
 from gee_jax._solver.monitors.protocol import Step
+from gee_jax._solver.steppers.linear.entries import Vector
 from gee_jax._solver.steppers.linear.equations import Equations, equations_of
 from gee_jax._solver.steppers.protocol import SteppedSystem
 
@@ -34,9 +38,10 @@ def limit(system: SteppedSystem, problem: Problem[Tolerance], step: Step, weight
     if problem.mass is not None:
         return past_pole
     equations = equations_of(system, system.method.structure, step.before.ys)
-    y = equations.flat(step.before.ys) + equations.flat(step.trial.change.ys)
-    limits = equations.parts(_dominant_growth(equations, problem, y, step.interval))
-    return at_least(past_pole, system.norm([abs(x) * weight for x, weight in zip(limits, weights)]))
+    y = equations.vector(step.before.ys) + equations.vector(step.trial.change.ys)
+    rates = equations.parts(_dominant_growth(equations, problem, y, step.interval))
+    growth = system.norm([abs(x) * weight for x, weight in zip(rates, weights)])
+    return at_least(past_pole, growth / (MOST_GROWTH * problem.control.refinement))
 
 
 def _past_a_pole(interval: Interval, sign: Array) -> Array:
@@ -46,20 +51,26 @@ def _past_a_pole(interval: Interval, sign: Array) -> Array:
 
 
 def _dominant_growth(
-    equations: Equations, problem: Problem[Tolerance], y: Array, interval: Interval
-) -> Array:
-    """The limit for each component that one growing mode or spiral dominates at the step's end.
+    equations: Equations, problem: Problem[Tolerance], y: Vector, interval: Interval
+) -> Vector:
+    """Δt·|λ| for each component that one growing mode or spiral dominates at the step's end.
 
     Its derivatives f, J·f, J²·f, ... then obey a recurrence, whose roots are the eigenvalues.
     """
     system = equations.system
     t, dt = system.stage_time(problem, interval, 1), problem.direction * interval.size
-    slope = power = equations.slope(problem, t, y)
-    per_slope, moments = 1 / slope, []
+    powers = [equations.slope(problem, t, y)]
     for _ in range(4):
-        power = system.lanes.computed_once(dt * equations.jacobian_times(problem, t, y, power))
-        moments.append(power * per_slope)
-    m1, m2, m3, m4 = moments
+        power = equations.jacobian_times(problem, t, y, powers[-1]) * dt
+        powers.append(jax.tree.map(system.lanes.computed_once, power))
+    return jax.tree.map(partial(_growth_of_modes, problem, interval), *powers)
+
+
+def _growth_of_modes(
+    problem: Problem[Tolerance], interval: Interval, slope: Array, *powers: Array
+) -> Array:
+    per_slope = 1 / slope
+    m1, m2, m3, m4 = (power * per_slope for power in powers)
     spread = m2 - m1 * m1
     single = (abs(spread) < _AGREEMENT * m2) & (abs(m3 - m1 * m2) < 2 * _AGREEMENT * m3)
     # The sum and the product of Δt·λ over two modes.
@@ -69,4 +80,4 @@ def _dominant_growth(
     spiral &= total * (problem.span - interval.start) > interval.size
     spiral &= abs(m4 - total * m3 + product * m2) < _MISFIT * (abs(m4) + abs(product * m2))
     sizes = jnp.where(single, m1, jnp.where(spiral, jnp.sqrt(abs(product)), 0))
-    return jnp.maximum(sizes, 0) / (MOST_GROWTH * problem.control.refinement)
+    return jnp.maximum(sizes, 0)

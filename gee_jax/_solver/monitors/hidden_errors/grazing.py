@@ -6,10 +6,11 @@ import jax.numpy as jnp
 
 from gee_jax._arrays import Array, Arrays, added, at_least, at_most, largest, scaled
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import AMPLIFIED_ROUNDINGS
 from gee_jax._solver.core.state import Piece
 from gee_jax._solver.core.tolerance import Tolerance, allowed_errors, in_tolerances
 from gee_jax._solver.jumps.events.search import SearchResult
-from gee_jax._solver.jumps.events.values import evaluate_events, is_on_zero
+from gee_jax._solver.jumps.events.values import crosses_zero, evaluate_events, is_on_zero
 from gee_jax._solver.monitors.hidden_errors.noise import Noise, perturbations
 from gee_jax._solver.steppers.protocol import SteppedSystem, Trial
 
@@ -27,10 +28,19 @@ class NearEvents(NamedTuple):
         graze: The largest ratio of an event function's error to its clearance from zero. Where a
             function comes to rest at zero, it is the step's error in time over the tolerance.
         noise: How far rounding moves the time or the state of a crossing, in tolerances.
+        approaching: Which functions are on their way to a crossing, if f may then turn them back
+            at a switch or a stop.
     """
 
     graze: Array
     noise: Array
+    approaching: Array | None
+
+
+def none_approaching(system: SteppedSystem) -> Array | None:
+    """`NearEvents.approaching` before the first step."""
+    may_turn = system.model.events and system.model.has_corners
+    return jnp.zeros(len(system.events.owners), bool) if may_turn else None
 
 
 def near_events(
@@ -40,6 +50,7 @@ def near_events(
     trial: Trial,
     piece: Piece,
     search: SearchResult,
+    approaching: Array | None,
 ) -> NearEvents:
     """Judge an accepted step. A steady state's time does not matter, so it is left out."""
     (y, errors), length, timed = piece.after, piece.end - piece.start, ~system.events.steady
@@ -47,7 +58,12 @@ def near_events(
     after = evaluate_events(system, problem, piece.end, y)
 
     def effect_of(shift: Arrays) -> Array:
-        return abs(evaluate_events(system, problem, piece.end, added(y, shift)) - after)
+        at_end = abs(evaluate_events(system, problem, piece.end, added(y, shift)) - after)
+        if not system.model.event_levels:
+            return at_end
+        # A function may cease to depend on y where it jumps.
+        shifted = evaluate_events(system, problem, piece.start, added(piece.before.ys, shift))
+        return at_least(at_end, abs(shifted - before))
 
     def largest_where(wanted: Array | bool, values: Array) -> Array:
         return largest([jnp.where(timed & wanted, values, 0)], system.dtype)
@@ -58,9 +74,22 @@ def near_events(
     # A function that is about to turn back may have crossed through y's error alone.
     overshoot = search.overshoot / _RATE_MARGIN**2
     at_edge = _has_left_domain(system, problem, piece, search)
-    clearance = at_most(search.clearance, jnp.where(at_edge, jnp.inf, overshoot))
+    # Between two jumps at one instant, every function stands still without turning.
+    has_length = length > AMPLIFIED_ROUNDINGS * system.epsilon * piece.end
+    clearance = jnp.where(has_length, search.clearance, jnp.inf)
+    clearance = at_most(clearance, jnp.where(at_edge, jnp.inf, overshoot))
+    if approaching is not None:
+        onward = jnp.sign(before) * (after - before)
+        turned = approaching & has_length & (onward > 0)
+        clearance = at_most(clearance, jnp.where(turned, abs(before), jnp.inf))
+        approaching = jnp.where(has_length, onward < 0, approaching) & ~search.crossed
+        approaching &= crosses_zero(system, after, 0 * after)
     # The local error counts beside ε, which may be passing through zero just here.
     error = effect_of(errors) + local_error + rounding
+    # The exact solution may cross on the other side of t1.
+    may_cross = crosses_zero(system, after, 0 * after) & ~is_on_zero(search.reached.values)
+    near_t1 = jnp.where(search.crossed, search.crossing, may_cross) & (piece.end >= problem.span)
+    clearance = at_most(clearance, jnp.where(near_t1 & (error > 2 * rounding), abs(after), jnp.inf))
     ratios = jnp.where(clearance == 0, jnp.inf, jnp.nan_to_num(error / clearance))
     graze = largest_where(True, ratios)
     # As a function comes to rest at zero, steps lose their order, and ε misses their error in time.
@@ -73,7 +102,7 @@ def near_events(
     at_root = system.stepper.interpolate(piece, search.reached.low).ys
     allowed = allowed_errors(system, problem.control.as_given(), [abs(x) for x in at_root])
     of_state = in_tolerances(system, [scaled(delay, abs(k)) for k in trial.slope], allowed)
-    return NearEvents(graze, jnp.maximum(delay / time_tolerance, of_state))
+    return NearEvents(graze, jnp.maximum(delay / time_tolerance, of_state), approaching)
 
 
 def _has_left_domain(

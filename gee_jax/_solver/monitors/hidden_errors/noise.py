@@ -71,7 +71,10 @@ def noise_after(system: System, problem: Problem[Any], noise: Noise, step: Step)
                 # f rounds the time of its own switch, which moves y by the whole of its slope.
                 fresh += scaled(jnp.where(at_switch, time_error, 0), speed)
         per_amplitude = 1 / at_least(amplitude, jnp.finfo(size.dtype).tiny)
-        kept = at_most(_STEADY_GROWTH * old_amplitude * per_amplitude, 1) ** 2 * old_variance
+        share, growth = old_amplitude * per_amplitude, _STEADY_GROWTH
+        if system.model.f.reads_time and system.model.has_corners:
+            growth = _growth_after_onset(share, abs(slope), abs(slope + slope_change))
+        kept = at_most(growth * share, 1) ** 2 * old_variance
         variance = at_most(kept + (_STEP_ROUNDING * fresh * per_amplitude) ** 2, 1)
         deviation = at_least(jnp.sqrt(variance) * amplitude, scaled(jnp.sqrt(time_variance), speed))
         after.amplitudes.append(amplitude)
@@ -80,6 +83,17 @@ def noise_after(system: System, problem: Problem[Any], noise: Noise, step: Step)
         systematic = eps * (size / 2 + TYPICAL_ROUNDINGS * distance)
         after.bounds.append(_DEVIATIONS * deviation + systematic)
     return after
+
+
+def _growth_after_onset(share: Array, first_speed: Array, last_speed: Array) -> Any:
+    """The most that noise grows in a step that starts with this `share` of its last amplitude.
+
+    What a switch sets off rises like a power of the time since then. Its noise is mostly that of
+    the switch's time, which grows only as the speed does. Where the speed falls by more than the
+    amplitude rises, as at the crest of a growing spiral, it says nothing.
+    """
+    is_onset = (last_speed >= share * first_speed) & (last_speed < _STEADY_GROWTH * first_speed)
+    return jnp.where(is_onset, at_least(last_speed / first_speed, 1), _STEADY_GROWTH)
 
 
 def perturbations(noise: Noise, y: Arrays) -> list[Arrays]:

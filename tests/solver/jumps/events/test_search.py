@@ -90,3 +90,10 @@ def test_a_conversion_to_integers_is_a_jump():
         ).event.t
 
     assert jax.grad(time)(1.0) == pytest.approx(-2)
+
+
+def test_a_narrow_dip_with_a_corner_is_found():
+    zeros = np.random.default_rng(0).uniform(0.1, 0.9, 200)
+    options = {"in_axes": {"args": 0}, "event": lambda t, y, zero: abs(y - zero) - 1e-6}
+    sols = gee.solve_batch(lambda t, y, _: 1.0, (0, 1), 0.0, zeros, **options)
+    np.testing.assert_allclose(sols.event.t, zeros - 1e-6, atol=1e-12)

@@ -144,3 +144,15 @@ def test_a_function_that_is_held_at_zero_does_not_cross_again(algebraic):
     event = gee.Event(level, reset=lambda t, y, _: y.at[2].set(1))
     sol = gee.solve(f, (0, 30), jnp.array([1.0, 1, 0]), event=event, **options)
     assert sol.crossings.count == 1 and sol.crossings.t[0] == pytest.approx(PERIOD / 2, abs=1e-5)
+
+
+def test_a_root_within_a_sliver_of_a_step_keeps_its_derivative():
+    def first_spike(drive):
+        sliver = gee.Impulses(np.log(2.3 / 1.3) + np.array([-1e-13, 1e-13]), lambda t, v, *_: v)
+        options = {"steps": gee.LocalTol(1e-14, 1e-14), "impulses": sliver}
+        sol = gee.solve(charge, (0, 1), 0.0, drive, event=threshold, **options)
+        return sol.ts[0], sol.ts[0]
+
+    derivative, time = jax.grad(first_spike, has_aux=True)(2.3)
+    assert abs(time - np.log(2.3 / 1.3)) < 1e-13
+    assert derivative == pytest.approx(-1 / (2.3 * 1.3), abs=1e-8)
