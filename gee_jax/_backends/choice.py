@@ -1,6 +1,7 @@
 """Which back end serves a solve."""
 
 import math
+import os
 import warnings
 from collections.abc import Sequence
 from functools import lru_cache
@@ -9,25 +10,28 @@ from typing import Any, Literal, get_args
 import jax
 import numpy as np
 
-from gee_jax._backends.kernel import compiler, launch
+from gee_jax._backends.kernel import compiler, launch, runtime
 from gee_jax._backends.kernel.graph import cost
 from gee_jax._backends.kernel.target import host
-from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._backends.kernel.unsupported import Unsupported, warn_if_broken
 from gee_jax._backends.xla import compaction
 from gee_jax._files import suggestion
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of
 from gee_jax._solver.plan import Plan
 from gee_jax._solver.steppers.linear.structure import MOST_OPERATIONS
 from gee_jax._tracing.program import Program
+from gee_jax._tracing.vectorising import scalar_operations
 
 Backend = Literal["auto", "xla", "kernel"]
 BACKENDS = get_args(Backend)
 
 # Beyond this many components, the lanes' stages overflow a core's cache, and XLA's vectors along
-# the state serve as well.
+# the state serve an explicit method as well.
 MOST_COMPONENTS = 512
 # Beyond this many operations in a call, f is mostly matrix products, and XLA has better ones.
 _MOST_OPERATIONS = {"auto": 20_000, "kernel": 100_000}
+# Beyond this many multiply-adds, which is 96 full rows, a library factors a dense matrix sooner.
+_MOST_DENSE_OPERATIONS = 300_000
 # The kernel's vectors run across trajectories. With one or two of them, XLA's vectors along the
 # state win from these sizes on.
 _LONE_COMPONENTS, _LONE_OPERATIONS = 128, 4500
@@ -38,6 +42,24 @@ _SHARED_COTANGENTS, _COTANGENT_BYTES = 1024, 1 << 28
 _FEW_COTANGENTS = 32
 
 
+def meaning_of_auto() -> Backend:
+    """What the variable GEE_JAX_BACKEND makes of "auto". With "xla", no native code is loaded."""
+    given: Any = os.environ.get("GEE_JAX_BACKEND") or "auto"
+    if given not in BACKENDS:
+        raise ValueError(f"GEE_JAX_BACKEND is {given!r:.60}. {suggestion(given, BACKENDS)}")
+    return given
+
+
+def runtime_starts() -> bool:
+    """Whether native code can run here. If it should and cannot, a warning says why."""
+    try:
+        runtime.runtime()
+    except Unsupported as obstacle:
+        warn_if_broken(obstacle)
+        return False
+    return True
+
+
 def refusal(obstacle: object) -> ValueError:
     """The error for a solve that asked for the kernel, and cannot have it."""
     return ValueError(
@@ -46,27 +68,38 @@ def refusal(obstacle: object) -> ValueError:
 
 
 @lru_cache(maxsize=64)
-def _survey(program: Program) -> int | str:
+def _survey(program: Program) -> int | Unsupported:
     """The operations in one call, or what the kernel cannot do of them."""
     try:
         host()
         return cost(compiler.flatten(program.jaxpr).ops)
     except Unsupported as obstacle:
-        return str(obstacle)
+        return obstacle.with_traceback(None)
 
 
 def _obstacle(plan: Plan, backend: Backend) -> str | None:
-    if plan.model.components > MOST_COMPONENTS:
+    structure = plan.stepper.info.structure
+    if structure is None and plan.model.components > MOST_COMPONENTS:
         return f"a state of {plan.model.components:,} components: its limit is {MOST_COMPONENTS}"
-    if (structure := plan.stepper.info.structure) and structure.columns is None:
-        return f"a stiff step's matrix: its factors take over {MOST_OPERATIONS:,} operations"
+    # XLA has no match for the kernel's sparse factors, however large f and the state are.
+    is_sparse = structure and structure.columns is None and structure.is_sparse
+    if structure and structure.columns is None:
+        if structure.pivots:
+            return (
+                f"a stiff step's matrix: mass makes it swap rows, in over {MOST_OPERATIONS:,} "
+                "operations"
+            )
+        if backend == "auto" and not is_sparse and structure.operations > _MOST_DENSE_OPERATIONS:
+            return "a stiff step's matrix, which is large and dense"
     for name, program in plan.model.programs.items():
         found = _survey(program)
-        if isinstance(found, str):
+        if isinstance(found, Unsupported):
+            if backend == "auto":
+                warn_if_broken(found)
             return f"{found}, in {name}"
         if program.jaxpr.effects:
             return f"the effects of {name}, such as callbacks and printing"
-        if found > _MOST_OPERATIONS[backend]:
+        if found > _MOST_OPERATIONS[backend] and not is_sparse:
             return f"the size of {name}: {found:,} operations, as in a large matrix product"
     return None
 
@@ -74,17 +107,19 @@ def _obstacle(plan: Plan, backend: Backend) -> str | None:
 def xla_is_faster(operation: Operation, x: Shaped) -> bool:
     """For an operation that both back ends can do, on inputs of these shapes."""
     plan, size = operation.plan, size_of(x)
-    if size < launch.FEWEST_FOR_LANES and not plan.stepper.info.structure:
-        return (
-            plan.model.components > _LONE_COMPONENTS
-            or int(_survey(plan.model.f)) > _LONE_OPERATIONS
-        )
+    if size < launch.FEWEST_FOR_LANES:
+        operations = _survey(plan.model.f)
+        assert isinstance(operations, int)
+        # Operations on single numbers give XLA no vectors either.
+        has_vectors = operations > 2 * scalar_operations(plan.model.f)
+        is_large = plan.model.components > _LONE_COMPONENTS or operations > _LONE_OPERATIONS
+        return is_large and has_vectors and not plan.stepper.info.implicit
     shared = sum(math.prod(s.shape) for s in operation.shapes(x) if s.shape[0] == 1)
     bulky = (
         shared > _FEW_COTANGENTS
         and size * shared * plan.model.time_dtype.itemsize > _COTANGENT_BYTES
     )
-    return shared > _SHARED_COTANGENTS or bulky
+    return bulky or (shared > _SHARED_COTANGENTS and not plan.stepper.info.implicit)
 
 
 def on_one_accelerator(arrays: Sequence[Any]) -> bool:
@@ -121,6 +156,9 @@ def settle(backend: Backend, plan: Plan) -> Backend:
     """
     if backend not in BACKENDS:
         raise ValueError(f"backend is {backend!r:.60}. {suggestion(backend, BACKENDS)}")
+    backend = meaning_of_auto() if backend == "auto" else backend
+    if backend == "auto" and jax.default_backend() == "cpu" and not runtime_starts():
+        return "xla"
     obstacle = None if backend == "xla" else _obstacle(plan, backend)
     if obstacle and backend == "kernel":
         raise refusal(obstacle)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from gee_jax._arrays import Array, Arrays, Shape
+from gee_jax._backends.choice import meaning_of_auto, runtime_starts
 from gee_jax._backends.kernel import runtime
-from gee_jax._backends.kernel.unsupported import Unsupported
 
 Check = Callable[[Array], Array]
 
@@ -17,9 +17,7 @@ def interruptible(run: Callable[[Check | None, Arrays], Arrays], x: Arrays) -> A
 
     The results of a run that was stopped are NaN, or -1, as a kernel's are.
     """
-    try:
-        runtime.runtime()
-    except Unsupported:
+    if meaning_of_auto() == "xla" or not runtime_starts():
         return run(None, x)
     check = jax.ffi.ffi_call(runtime.SIGNAL_CALL, [Shape((), jnp.int32), Shape((), bool)])
     # Reading the inputs and the results puts the first and the last check in their places.

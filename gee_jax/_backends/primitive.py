@@ -21,8 +21,8 @@ from gee_jax._backends.choice import Backend, compacts, refusal, warn_of_doubles
 from gee_jax._backends.compiled import jit_for
 from gee_jax._backends.kernel import launch
 from gee_jax._backends.kernel.gpu import launch as gpu_launch
-from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._backends.xla import batch, compaction
+from gee_jax._backends.kernel.unsupported import Unsupported, warn_if_broken
+from gee_jax._backends.xla import batch, compaction, layout
 from gee_jax._backends.xla.tile import Tile
 from gee_jax._pytrees import structure_of
 from gee_jax._solver.core.problem import Problem
@@ -88,7 +88,7 @@ def _bound(params: tuple[Operation, Backend], *x: Any) -> Arrays:
 def _compacting_tile(operation: Operation, backend: Backend, x: Shaped) -> Tile | None:
     if not (isinstance(operation, Solve) and compacts(operation.plan, backend, x)):
         return None
-    tile = batch.tile_for(operation, x, False, None, False)
+    tile = layout.tile_for(operation, x, False, None, False)
     return tile if isinstance(tile, Tile) else None
 
 
@@ -115,7 +115,7 @@ def _in_tiles(
 ) -> Arrays:
     # The solver's own promotions are deliberate, and the user's functions are already traced.
     with jax.numpy_dtype_promotion("standard"):
-        return batch.run(operation, x, batch.tile_for(operation, x, cpu, checked, ordered))
+        return batch.run(operation, x, layout.tile_for(operation, x, cpu, checked, ordered))
 
 
 def _kernel(
@@ -138,7 +138,8 @@ def _implementation(
             return _kernel(operation, backend, x, platform, exported)
         except Unsupported as obstacle:
             if backend == "kernel":
-                raise refusal(obstacle) from None
+                raise refusal(obstacle) from obstacle.__cause__
+            warn_if_broken(obstacle)
 
     if platform == "tpu":
         warn_of_doubles(operation.plan)
@@ -194,9 +195,7 @@ def _transpose(
     cotangents: Sequence[Any], *x: Any, operation: Push | Pull, backend: Backend
 ) -> list[Any]:
     own, linear = list(x[: operation.count]), x[operation.count :]
-    opposite = (Pull if isinstance(operation, Push) else Push)(
-        operation.base, operation.count, operation.at
-    )
+    opposite = operation.transposed([not isinstance(each, ad.Zero) for each in cotangents])
     # A tangent of its own for each trajectory needs a cotangent for each.
     if isinstance(operation, Push):
         for i, tangent in zip(operation.at, linear):

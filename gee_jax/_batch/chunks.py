@@ -7,7 +7,7 @@ solver use the other cores, with no flag to set before JAX starts.
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -15,10 +15,13 @@ import numpy as np
 from tqdm import tqdm
 
 from gee_jax._api.solution import Solution
+from gee_jax._backends.kernel.runtime import repeat_interruption
 from gee_jax._batch.flat import Batch
 from gee_jax._settings import with_callers_settings
 
 _ALIGNMENT = 64
+# After Ctrl-C, threads that go on are told again this often, so that a user notices no delay.
+_REPEAT_SECONDS = 0.05
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -60,11 +63,20 @@ def solve_in_chunks(
         return chunk - skipped
 
     pool = ThreadPoolExecutor(workers)
-    run: Any = pool.map if workers > 1 else map
+    futures: list[Future[int]] = []
+    solve, indices = with_callers_settings(solve_chunk), range(math.ceil(size / chunk))
     try:
         with tqdm(total=size, unit=" trajectories", disable=not progress) as bar:
-            for done in run(with_callers_settings(solve_chunk), range(math.ceil(size / chunk))):
-                bar.update(done)
+            for index in indices if workers > 1 else ():
+                futures.append(pool.submit(solve, index))
+            for index in indices:
+                bar.update(futures[index].result() if futures else solve(index))
+    except KeyboardInterrupt:
+        pool.shutdown(wait=False, cancel_futures=True)
+        # A thread that was still compiling starts its solve after the signal, and would run on.
+        while wait([each for each in futures if not each.done()], _REPEAT_SECONDS).not_done:
+            repeat_interruption()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
     return results[0]

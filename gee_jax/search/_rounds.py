@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gee_jax._backends.choice import meaning_of_auto
 from gee_jax._backends.kernel.mapping import mapped
-from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._backends.kernel.unsupported import Unsupported, warn_if_broken
 from gee_jax._cores import usable_cores
 from gee_jax.search._companion import companion_named, start_near
 from gee_jax.search._optimise import Landscape, Outcome, explore, refine
@@ -56,10 +57,13 @@ def starts_of(landscape: Landscape, index: int) -> np.ndarray:
 
 def _explore_all(landscape: Landscape, starts: jax.Array) -> jax.Array:
     explore_all: Any = jax.vmap(partial(explore, landscape))
-    if jax.default_backend() == "cpu" and landscape.recipe.order <= _KERNEL_ORDER:
-        with suppress(Unsupported):
+    is_native = jax.default_backend() == "cpu" and meaning_of_auto() != "xla"
+    if is_native and landscape.recipe.order <= _KERNEL_ORDER:
+        try:
             row = jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype)
             explore_all = mapped(partial(explore, landscape), row)
+        except Unsupported as obstacle:
+            warn_if_broken(obstacle)
     x, loss = explore_all(starts)
     return x[jnp.argsort(loss)[:_REFINED]]
 

@@ -179,3 +179,16 @@ def test_assembles_for_aarch64(triple, monkeypatch):
     objects.append(object_code(runtime.source(), arm))
     # The number for AArch64 in an ELF file's header, and in a Mach-O file's.
     assert [code[18] == 183 or code[4:8] == b"\x0c\0\0\1" for code in objects] == [True] * 3
+
+
+def test_the_probe_chooses_the_same_steps_on_both_back_ends():
+    problem = get_problem("lorenz")
+
+    def derivative(backend):
+        def end(y0):
+            options = {"method": "gee2", "steps": gee.LocalTol(1e-4, 1e-4), "backend": backend}
+            return gee.solve(problem.f, (0, 1), y0, problem.args, **options).ys
+
+        return jax.jvp(end, (np.array([1.0, 0, 0]),), (np.ones(3),))[1]
+
+    np.testing.assert_allclose(derivative("kernel"), derivative("xla"), rtol=1e-9)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gee_jax as gee
-from gee_jax._backends.xla import batch
+from gee_jax._backends.xla import layout
 from gee_jax.problems import get_problem
 from tests.helpers import CHEAP, decay, misfit, oscillator, wave
 
@@ -170,8 +170,8 @@ def test_lowers_for_accelerators_with_no_host_callback(platform, steps):
 
 @pytest.mark.parametrize("steps", [gee.FixedStep(n=50), gee.GlobalTol(1e-6, 1e-6)])
 def test_the_accelerator_layout_gives_the_same_answer(steps, monkeypatch):
-    tile_for = batch.tile_for
-    monkeypatch.setattr(batch, "tile_for", lambda op, x, cpu, *rest: tile_for(op, x, False, *rest))
+    tile_for = layout.tile_for
+    monkeypatch.setattr(layout, "tile_for", lambda op, x, cpu, *rest: tile_for(op, x, False, *rest))
     ws = np.linspace(0.5, 2, 101)
 
     def loss(ws):

@@ -22,8 +22,8 @@ def pruned(graph: Graph, wanted: Sequence[bool] | None = None) -> tuple[Graph, l
     for op in reversed(graph.ops):
         if needed.isdisjoint(op.outputs) and not _has_effects(op):
             continue
-        if op.name in ("while", "cond"):
-            prune = _pruned_loop if op.name == "while" else _pruned_choice
+        if op.bodies:
+            prune = {"while": _pruned_loop, "cond": _pruned_choice, "call": _pruned_call}[op.name]
             op = prune(op, [node in needed for node in op.outputs])
         needed.update(op.inputs)
         ops.append(op)
@@ -38,6 +38,18 @@ def _narrowed(op: Op, bodies: list[Graph], reads: list[bool], wanted: list[bool]
     inputs = [*index, *compress(op.inputs[len(index) :], reads)]
     outputs = list(compress(op.outputs, wanted))
     return dataclasses.replace(op, inputs=inputs, outputs=outputs, bodies=bodies)
+
+
+def _pruned_call(op: Op, wanted: list[bool]) -> Op:
+    """Calls that want the same results of a function go on sharing it."""
+    (function,), key = op.bodies, tuple(wanted)
+    if key not in function.pruned:
+        body, reads = function.pruned[key] = pruned(function, wanted)
+        body.inputs = list(compress(body.inputs, reads))
+        body.pruned[(True,) * len(body.outputs)] = body, [True] * len(body.inputs)
+    body, reads = function.pruned[key]
+    inputs, outputs = list(compress(op.inputs, reads)), list(compress(op.outputs, wanted))
+    return dataclasses.replace(op, inputs=inputs, outputs=outputs, bodies=[body])
 
 
 def _pruned_choice(op: Op, wanted: list[bool]) -> Op:

@@ -10,6 +10,7 @@ from gee_jax._backends.kernel.analysis import pruned
 from gee_jax._backends.kernel.emitter import Compilation, Emitter, Rule
 from gee_jax._backends.kernel.rules import control, elementwise, indexing, reductions, rows, shapes
 from gee_jax._backends.kernel.target import Target
+from gee_jax._backends.kernel.unsupported import COMPILER_FAILURE, declining
 
 RULES = {
     name: rule
@@ -33,7 +34,8 @@ class Source(NamedTuple):
 
 def flatten(jaxpr: Any, rules: dict[str, Rule] = RULES) -> graph.Graph:
     """The operations of a program that matter, all of which have a rule."""
-    return pruned(graph.flatten(jaxpr, rules.__contains__))[0]
+    with declining(COMPILER_FAILURE):
+        return pruned(graph.flatten(jaxpr, rules.__contains__))[0]
 
 
 def trace(program: Callable[[], None], rules: dict[str, Rule] = RULES) -> graph.Graph:
@@ -47,8 +49,9 @@ def write(program: graph.Graph, width: int, target: Target) -> Source:
     """A schedule in LLVM's assembly language."""
     compilation = Compilation(target, width, RULES)
     emitter = Emitter(compilation)
-    rows.clear_rows(emitter)
-    emitter.run(program, [])
+    with declining(COMPILER_FAILURE):
+        rows.clear_rows(emitter)
+        emitter.run(program, [])
     emitter.code.finish(
         f"void @kernel(ptr %worker, ptr %workspace, ptr %buffers) {target.attributes}"
     )

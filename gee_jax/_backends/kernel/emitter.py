@@ -10,7 +10,7 @@ import numpy as np
 from gee_jax._backends.kernel.analysis import Variation
 from gee_jax._backends.kernel.codegen.builder import BOOL, INDEX, Module, Value
 from gee_jax._backends.kernel.codegen.fusion import Deferred, Fusion
-from gee_jax._backends.kernel.codegen.memory import Memory
+from gee_jax._backends.kernel.codegen.memory import LISTED_SIZE, Memory
 from gee_jax._backends.kernel.codegen.numbers import Number
 from gee_jax._backends.kernel.codegen.scalars import Scalars
 from gee_jax._backends.kernel.codegen.tensors import (
@@ -97,18 +97,21 @@ class Emitter:
                     if isinstance(result, Deferred) and not result.fold:
                         result.destination = wishes.get(node)
 
-        def read(node: Node) -> Any:
+        def read(node: Node, unrolling: int = 0) -> Any:
             if node.constant is not None:
-                return self.memory.constant(node.constant, node.dtype)
+                is_long = node.size > max(unrolling, LISTED_SIZE)
+                hold = self.memory.table if is_long else self.memory.constant
+                return hold(node.constant, node.dtype)
             found = bound[node]
             return found.result or found if isinstance(found, Deferred) else found
 
         bind(graph.inputs, inputs)
         for op in graph.ops:
-            rule, operands = self.compilation.rules[op.name], list(map(read, op.inputs))
+            rule = self.compilation.rules[op.name]
+            operands = [read(node, op.unrolling) for node in op.inputs]
             if rule.overwrites or not _may_stay_deferred(rule, op, operands):
                 self.fusion.flush()
-                operands = list(map(read, op.inputs))
+                operands = [read(node, op.unrolling) for node in op.inputs]
             for node in op.inputs:
                 if last_use[node] is op and node in bound:
                     bound.pop(node).use(-1)

@@ -10,9 +10,13 @@ import numpy as np
 from jax.extend import core
 
 from gee_jax._backends.kernel.codegen.memory import REGISTER_SIZE
-from gee_jax._backends.kernel.rules.expansions import expansion, widens_operands
+from gee_jax._backends.kernel.rules.expansions import (
+    expansion,
+    has_many_conditions,
+    widens_operands,
+)
 from gee_jax._backends.kernel.unsupported import Unsupported
-from gee_jax._solver.core.system import JACOBIAN_CALL, MODEL_CALL, SOLVER_CALL
+from gee_jax._solver.core.system import JACOBIAN_CALL, MODEL_CALL, SOLVER_CALL, TABLE_CALL
 from gee_jax._tracing.program import CALLS
 
 # Operations that only pass their operands on, as far as the numbers go.
@@ -21,7 +25,7 @@ _IDENTITIES = frozenset(
     stop_gradient""".split()  # noqa: SIM905
 )
 _UNLESS_IDLE = frozenset(["broadcast_in_dim", "convert_element_type", "reshape"])
-_FUNCTIONS = (MODEL_CALL, SOLVER_CALL, JACOBIAN_CALL)
+_FUNCTIONS = (MODEL_CALL, SOLVER_CALL, JACOBIAN_CALL, TABLE_CALL)
 # These move entries about, which takes no instructions.
 _FREE = frozenset(
     """broadcast_in_dim concatenate iota pad reshape rev slice split squeeze stack transpose
@@ -35,6 +39,9 @@ _SOLVER_INLINE_COST = 150
 _MODEL_UNROLLING = 128
 # But not if that makes more instructions than LLVM compiles in about a tenth of a second.
 _MODEL_UNROLLED_COST = 3000
+# One that mostly picks single numbers out of vectors is written out up to this many instructions,
+# which LLVM compiles in a few seconds. It then runs several times as fast, without the picking.
+_PICKING_UNROLLED_COST = 30_000
 # Most of a sparse Jacobian's operations vanish once it is written out, so it may have this many.
 _JACOBIAN_UNROLLED_COST = 60_000
 
@@ -62,6 +69,8 @@ class Op:
         in_model: Whether the user wrote it. Then it is rounded exactly as it stands.
         unrolling: The largest array on which it is written out entry by entry.
         drops_zeros: Whether a known zero times anything is zero, even times infinity.
+        in_tables: Whether it is part of the solver's loops over tables. Their indices need no
+            clamping, and their innermost loops are too short to need a check for Ctrl-C.
     """
 
     name: str
@@ -72,15 +81,24 @@ class Op:
     in_model: bool = False
     unrolling: int = REGISTER_SIZE
     drops_zeros: bool = False
+    in_tables: bool = False
 
 
 @dataclasses.dataclass(eq=False)
 class Graph:
-    """A program. The bodies of a loop both take all of the loop's inputs."""
+    """A program. The bodies of a loop both take all of the loop's inputs.
+
+    Attributes:
+        pruned: For each choice of its outputs that a call has wanted: the program that gives only
+            those, and which of the inputs that one takes.
+    """
 
     inputs: list[Node]
     ops: list[Op]
     outputs: list[Node]
+    pruned: dict[tuple[bool, ...], tuple["Graph", list[bool]]] = dataclasses.field(
+        default_factory=dict
+    )
 
 
 def cost(ops: Sequence[Op]) -> int:
@@ -94,6 +112,8 @@ def cost(ops: Sequence[Op]) -> int:
             total += op.outputs[0].size * math.prod(op.inputs[0].shape[axis] for axis in axes)
         elif op.name.startswith("reduce_"):
             total += op.inputs[0].size
+        elif op.name.startswith("scatter"):
+            total += max(op.inputs[0].size, op.inputs[2].size)
         elif op.name not in _FREE:
             total += sum(node.size for node in op.outputs)
     return total
@@ -109,8 +129,11 @@ class _Flattener:
         self.known = known
         self.models: dict[Any, Graph | None] = {}
 
-    def graph(self, jaxpr: Any, in_model: bool) -> Graph:
+    def graph(self, jaxpr: Any, in_model: bool, fixed: Sequence[Node] = ()) -> Graph:
+        """`fixed` are its first inputs at every run. Constant arrays among them stay constant."""
         inputs = [Node(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        for node, given in zip(inputs, fixed):
+            node.constant = _table_in(given)
         ops: list[Op] = []
         outputs = self.inline(jaxpr, inputs, ops, in_model)
         return Graph(inputs, ops, outputs)
@@ -136,45 +159,56 @@ class _Flattener:
         if name in _IDENTITIES or (name in _UNLESS_IDLE and _changes_nothing(eqn)):
             return inputs
         if name == "jit" and params["name"] in _FUNCTIONS and not in_model:
-            if not (model := self.model(params["jaxpr"], params["name"])):
+            if not (model := self.model(params["jaxpr"], params["name"], inputs)):
                 first = len(ops)
                 results = self.inline(params["jaxpr"], inputs, ops, params["name"] != SOLVER_CALL)
-                _write_out(ops[first:], params["name"], inlined=True)
+                ops[first:] = written_out(ops[first:], params["name"], inlined=True)
                 return results
             name, bodies = "call", [model]
         elif CALLS.get(name) in params:
             return self.inline(params[CALLS[name]], inputs, ops, in_model)
-        elif name == "while":
-            bodies = self.loop_bodies(params, in_model)
+        elif name == "while" and not has_many_conditions(eqn):
+            bodies = self.loop_bodies(params, in_model, inputs)
         elif name == "cond":
-            bodies = [self.graph(branch, in_model) for branch in params["branches"]]
-        elif not self.known(name) or widens_operands(eqn):
+            bodies = [self.graph(branch, in_model, inputs[1:]) for branch in params["branches"]]
+        elif not self.known(name) or name == "while" or widens_operands(eqn):
             shapes = [jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs]
             return self.inline(expansion(eqn, shapes), inputs, ops, in_model)
         outputs = [Node(variable.aval) for variable in eqn.outvars]
         ops.append(Op(name, params, inputs, outputs, bodies, in_model))
+        if name == "call":
+            return [
+                x if _table_in(own) is None else own for x, own in zip(outputs, bodies[0].outputs)
+            ]
         return outputs
 
-    def loop_bodies(self, params: dict[str, Any], in_model: bool) -> list[Graph]:
-        condition, body = (
-            self.graph(params[key], in_model) for key in ("cond_jaxpr", "body_jaxpr")
-        )
+    def loop_bodies(
+        self, params: dict[str, Any], in_model: bool, inputs: list[Node]
+    ) -> list[Graph]:
         first, second = params["cond_nconsts"], params["body_nconsts"]
+        condition = self.graph(params["cond_jaxpr"], in_model, inputs[:first])
+        body = self.graph(params["body_jaxpr"], in_model, inputs[first : first + second])
         of_condition, of_body = condition.inputs[:first], body.inputs[:second]
         condition.inputs[first:first] = map(Node, of_body)
         body.inputs[:0] = map(Node, of_condition)
         return [condition, body]
 
-    def model(self, jaxpr: Any, kind: str) -> Graph | None:
+    def model(self, jaxpr: Any, kind: str, inputs: list[Node]) -> Graph | None:
         """One of the `_FUNCTIONS`, or of their derivatives, if it is to be called."""
-        if jaxpr not in self.models:
-            graph = self.graph(jaxpr, in_model=kind != SOLVER_CALL)
-            work = cost(graph.ops)
+        tables = map(_table_in, inputs)
+        key = (jaxpr, *(None if table is None else np.asarray(table).tobytes() for table in tables))
+        if key not in self.models:
+            graph = self.graph(jaxpr, kind in (MODEL_CALL, JACOBIAN_CALL), inputs)
+            work = math.inf if kind == TABLE_CALL else cost(graph.ops)
             large = kind == MODEL_CALL and any(n.size > REGISTER_SIZE for n in graph.outputs)
-            _write_out(graph.ops, kind, inlined=False)
             most = _INLINE_COST if kind == MODEL_CALL else _SOLVER_INLINE_COST
-            self.models[jaxpr] = graph if large or work > most else None
-        return self.models[jaxpr]
+            self.models[key] = graph if large or work > most else None
+        return self.models[key]
+
+
+def _table_in(node: Node) -> Any:
+    """Its constant, unless that is a single number, for which a function is not compiled anew."""
+    return node.constant if node.shape else None
 
 
 def _changes_nothing(eqn: Any) -> bool:
@@ -183,17 +217,27 @@ def _changes_nothing(eqn: Any) -> bool:
     return same and eqn.params.get("dimensions") is None
 
 
-def _write_out(ops: Sequence[Op], kind: str, inlined: bool) -> None:
-    """Have a function's arrays written out entry by entry, where that pays."""
-    if kind == MODEL_CALL:
-        if not inlined and cost(ops) <= _MODEL_UNROLLED_COST:
-            _unroll(ops, _MODEL_UNROLLING, drops_zeros=False)
-    elif kind == SOLVER_CALL or cost(ops) <= _JACOBIAN_UNROLLED_COST:
-        _unroll(ops, _JACOBIAN_UNROLLED_COST, drops_zeros=kind == JACOBIAN_CALL)
+def written_out(ops: Sequence[Op], kind: str, inlined: bool) -> list[Op]:
+    """The operations of one of the `_FUNCTIONS`, marked to be written out where that pays."""
+    # Gathers at known places take no instructions once they are written out.
+    picks = cost([op for op in ops if op.name == "gather" and op.inputs[1].constant is not None])
+    work = cost(ops) - picks
+    if kind == TABLE_CALL:
+        return _marked(ops, in_tables=True)
+    if kind == MODEL_CALL and not inlined:
+        if work <= min(_PICKING_UNROLLED_COST, 4 * picks):
+            return _marked(ops, unrolling=_PICKING_UNROLLED_COST)
+        if work + picks <= _MODEL_UNROLLED_COST:
+            return _marked(ops, unrolling=_MODEL_UNROLLING)
+    if kind == SOLVER_CALL or (kind == JACOBIAN_CALL and work <= _JACOBIAN_UNROLLED_COST):
+        return _marked(ops, unrolling=_JACOBIAN_UNROLLED_COST, drops_zeros=kind == JACOBIAN_CALL)
+    return list(ops)
 
 
-def _unroll(ops: Sequence[Op], size: int, drops_zeros: bool) -> None:
-    for op in ops:
-        op.unrolling, op.drops_zeros = size, drops_zeros
-        for body in op.bodies:
-            _unroll(body.ops, size, drops_zeros)
+def _marked(ops: Sequence[Op], **fields: Any) -> list[Op]:
+    def bodies(op: Op) -> Sequence[Graph]:
+        if op.name == "call":
+            return op.bodies
+        return [Graph(x.inputs, _marked(x.ops, **fields), x.outputs) for x in op.bodies]
+
+    return [dataclasses.replace(op, bodies=bodies(op), **fields) for op in ops]

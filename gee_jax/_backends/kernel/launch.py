@@ -12,7 +12,7 @@ from gee_jax._arrays import Arrays, Shape, bytes_of
 from gee_jax._backends.kernel import compiler, runtime
 from gee_jax._backends.kernel.schedule import Layout, serve
 from gee_jax._backends.kernel.target import Target, host, object_code
-from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._backends.kernel.unsupported import COMPILER_FAILURE, Unsupported, declining
 from gee_jax._cores import usable_cores
 from gee_jax._solver.derivatives.operations import (
     Operation,
@@ -22,6 +22,7 @@ from gee_jax._solver.derivatives.operations import (
     size_of,
     summed_to,
 )
+from gee_jax._solver.steppers.linear.elimination import stored_entries
 
 # A step of a state this small is a chain of dependent instructions, which leaves the processor
 # room for a second vector of lanes.
@@ -30,6 +31,8 @@ _TWO_VECTORS = 4
 FEWEST_FOR_LANES = 3
 # All lanes hold their inputs and results in the workspace. Past this, one lane runs at a time.
 _LANE_BYTES = 1 << 22
+# Likewise past this many entries in a stiff step's factors, when all lanes would need a gigabyte.
+_MOST_FACTOR_ENTRIES = 1 << 18
 # Offsets into the workspace must fit the 32 bits of a gather's indices.
 _MOST_WORKSPACE = 2**31 - 1
 
@@ -47,7 +50,8 @@ def assemble(source: compiler.Source, target: Target) -> Kernel:
     """Compile a kernel."""
     if source.workspace > _MOST_WORKSPACE:
         raise Unsupported(f"{source.workspace / 1e9:,.1f} GB of arrays for each thread")
-    return Kernel(object_code(source.text, target), *source[1:])
+    with declining(COMPILER_FAILURE):
+        return Kernel(object_code(source.text, target), *source[1:])
 
 
 def layout_of(x: Shaped, ordered: bool = False) -> Layout:
@@ -59,6 +63,9 @@ def _width(operation: Operation, x: Shaped, target: Target) -> int:
     plan, size = operation.plan, size_of(x)
     own = [a for a in x if a.shape[0] > 1]
     if size < FEWEST_FOR_LANES or bytes_of(one_row([*own, *operation.shapes(x)])) > _LANE_BYTES:
+        return 1
+    structure = plan.stepper.info.structure
+    if structure and stored_entries(structure, entry_by_entry=True) > _MOST_FACTOR_ENTRIES:
         return 1
     lanes = target.vector_bytes // plan.model.time_dtype.itemsize
     roomy = isinstance(operation, Solve) and plan.model.components <= _TWO_VECTORS
@@ -72,13 +79,19 @@ def _kernel(operation: Operation, layout: Layout, width: int, target: Target, x6
     return assemble(compiler.write(program, width, target), target)
 
 
-def call(kernel: Kernel, x: Arrays, results: Sequence[Shape]) -> Arrays:
-    """Run a kernel on all rows, with all usable cores."""
-    size = size_of(x)
+def loaded(kernel: Kernel, size: int) -> bytes:
+    """Make a kernel ready, and give the attribute for its call on a batch of this size."""
     threads = min(usable_cores(), math.ceil(size / kernel.width))
     code, width, workspace, frame = kernel
     attribute = runtime.packed(code, size, width, threads, workspace, frame)
-    runtime.runtime().load(attribute)
+    with declining("a program that cannot be loaded"):
+        runtime.runtime().load(attribute)
+    return attribute
+
+
+def call(kernel: Kernel, x: Arrays, results: Sequence[Shape]) -> Arrays:
+    """Run a kernel on all rows, with all usable cores."""
+    attribute = loaded(kernel, size_of(x))
     return list(jax.ffi.ffi_call(runtime.KERNEL_CALL, results)(*x, kernel=attribute))
 
 
@@ -89,6 +102,7 @@ def prepare(operation: Operation, x: Shaped) -> Callable[[Arrays], Arrays]:
     width, attempts = _width(operation, x, target), operation.problem(x).expected_attempts
     ordered = attempts is not None and attempts.shape[0] > width > 1
     kernel = _kernel(operation, layout_of(x, ordered), width, target, jax.enable_x64.value)
+    loaded(kernel, size)
 
     def run(x: Arrays) -> Arrays:
         # The longest come first, so that the threads finish together.

@@ -25,6 +25,7 @@ def mapped(function: Callable[[Array], Any], row: Shape) -> Callable[[Array], An
         raise Unsupported("effects, such as callbacks and printing")
     width = target.vector_bytes // row.dtype.itemsize
     kernel = launch.assemble(compiler.write(program, width, target), target)
+    launch.loaded(kernel, width)
 
     def run(rows: Array) -> Any:
         results = [Shape((len(rows), *leaf.shape), leaf.dtype) for leaf in leaves]

@@ -156,6 +156,13 @@ define void @shut_down() {
   ret void
 }
 
+; Ctrl-C once more, for calls that began after Python had handled it.
+define void @repeat_interruption() {
+  store atomic i32 $sigint, ptr @last_signal seq_cst, align 4
+  atomicrmw add ptr @signals, i32 1 seq_cst
+  ret void
+}
+
 define internal void @decide(ptr %job) {
   %stops = call i1 @signal_stops()
   %flag = zext i1 %stops to i32
@@ -495,7 +502,7 @@ answer:
   %metadata_field = getelementptr i8, ptr %extension, i64 24
   %metadata = load ptr, ptr %metadata_field
   %version = getelementptr %Metadata, ptr %metadata, i32 0, i32 3
-  store [3 x i32] [i32 $XLA_FFI_API_MAJOR, i32 $XLA_FFI_API_MINOR, i32 0], ptr %version
+  store [3 x i32] [i32 $major, i32 $minor, i32 0], ptr %version
   ret i1 true
 no:
   ret i1 false

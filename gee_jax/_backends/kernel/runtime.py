@@ -13,23 +13,26 @@ import signal
 import string
 import struct
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
-import llvmlite.binding as llvm
 
 from gee_jax._backends.kernel import target
-from gee_jax._backends.kernel.target import LLVM_LOCK, PREFIX
-from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._backends.kernel.target import LLVM_LOCK, PREFIX, llvm
+from gee_jax._backends.kernel.unsupported import Broken, Unsupported, declining
 
 KERNEL_CALL, SIGNAL_CALL = "gee_jax_kernel", "gee_jax_check_signals"
 # Each loaded kernel holds three memory mappings. Loading one again takes about a millisecond.
 LOADED_KERNELS = 64
 # Beyond a kernel's own frames: the C library's, and a signal handler's.
 _SPARE_STACK = 1 << 17
+# runtime.ll is written for this version of XLA's interface. Later minor versions only add to it,
+# and XLA refuses a handler whose version it has ceased to support.
+_INTERFACE = (0, 3)
+# Kernels call these functions of runtime.ll.
+_FOR_KERNELS = ("next_row", "interrupted")
 _HEADER = struct.Struct("=16s5q")
 _PYTHON_FUNCTIONS = """PyOS_getsig PyOS_setsig PyGILState_Ensure PyGILState_Release PyLong_FromLong
     PyObject_CallOneArg Py_DecRef Py_AddPendingCall""".split()  # noqa: SIM905
@@ -50,17 +53,18 @@ def _address(function: Any) -> int:
 
 
 def _xla_interface() -> dict[str, int]:
-    """The version of XLA's interface, and the offset of each function in its table."""
+    """The offset of each function in the table of XLA's interface."""
     try:
         header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
     except OSError as error:
-        raise Unsupported("this jaxlib, which lacks the header of XLA's interface") from error
+        raise Broken("this jaxlib, which lacks the header of XLA's interface") from error
     found = {name: int(n) for name, n in re.findall(r"#define (XLA_FFI_API_M\w+) (\d+)", header)}
-    if found.get("XLA_FFI_API_MAJOR") != 0:
-        raise Unsupported(f"this jaxlib, whose XLA has the interface {found}")
+    major, minor = (found.get(f"XLA_FFI_API_{part}", -1) for part in ("MAJOR", "MINOR"))
+    if major != _INTERFACE[0] or minor < _INTERFACE[1]:
+        raise Broken(f"this jaxlib, whose XLA has version {major}.{minor} of its interface")
     functions = re.findall(r"^\s+_XLA_FFI_API_STRUCT_FIELD\((\w+)\);", header, re.M)
     # They follow the table's size, extensions, version and internal pointer.
-    return found | {name: 48 + 8 * i for i, name in enumerate(functions)}
+    return {name: 48 + 8 * i for i, name in enumerate(functions)}
 
 
 def _python_handler() -> int:
@@ -82,6 +86,8 @@ def source() -> str:
     """runtime.ll, for this process."""
     return string.Template(Path(__file__).with_suffix(".ll").read_text()).substitute(
         _xla_interface(),
+        major=_INTERFACE[0],
+        minor=_INTERFACE[1],
         entries=LOADED_KERNELS,
         python_handler=_python_handler(),
         # The built-in function, where `signal.getsignal` is Python code around it.
@@ -94,21 +100,24 @@ def source() -> str:
 
 class _Runtime:
     def __init__(self) -> None:
-        self._kernels: dict[int, tuple[bytes, llvm.ExecutionEngine]] = {}
+        self._kernels: dict[int, tuple[bytes, Any]] = {}
         self._loader = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(
             lambda address, length: self.load(ctypes.string_at(address, length))
         )
-        llvm.add_symbol(PREFIX + "load", _address(self._loader))
+        llvm().add_symbol(PREFIX + "load", _address(self._loader))
         for name in _PYTHON_FUNCTIONS:
-            llvm.add_symbol(PREFIX + name, _address(getattr(ctypes.pythonapi, name)))
+            llvm().add_symbol(PREFIX + name, _address(getattr(ctypes.pythonapi, name)))
         self._engine = target.load(target.object_code(source(), target.host(), effort=0))
-        for name in ("next_row", "interrupted"):
-            llvm.add_symbol(PREFIX + name, self._engine.get_function_address(name))
+        for name in _FOR_KERNELS:
+            llvm().add_symbol(PREFIX + name, self._engine.get_function_address(name))
+        # Before the CPU's client exists, JAX would put off XLA's refusal until it starts that.
+        jax.local_devices(backend="cpu")
         for call, name in ((KERNEL_CALL, "kernel_handler"), (SIGNAL_CALL, "signal_handler")):
             jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(self._function(name, None)), "cpu")
+        self._shut_down = self._function("shut_down", None)
+        self.repeat_interruption = self._function("repeat_interruption", None)
+        self._running = self._engine.get_global_value_address("running")
         self._enter = self._function("enter", ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p)
-        running = ctypes.c_int64.from_address(self._engine.get_global_value_address("running"))
-        atexit.register(_stop_solves, self._function("shut_down", None), running)
         # Threads and signals may reach this code until the process is gone.
         self._engine.detach()
 
@@ -120,24 +129,47 @@ class _Runtime:
         digest = _HEADER.unpack_from(attribute)[0]
         with LLVM_LOCK:
             if all(digest != loaded for loaded, _ in self._kernels.values()):
-                engine = target.load(attribute[_HEADER.size :])
+                code = attribute[_HEADER.size :]
+                target.link_for(code, _FOR_KERNELS)
+                engine = target.load(code)
                 if (place := self._enter(digest, engine.get_function_address("kernel"))) >= 0:
                     self._kernels[place] = (digest, engine)
 
+    def stop_solves(self) -> None:
+        """Stop every solve, and wait for it to leave, since it may call into Python."""
+        running = ctypes.c_int64.from_address(self._running)
+        self._shut_down()
+        deadline = time.monotonic() + _EXIT_SECONDS
+        while running.value and time.monotonic() < deadline:
+            time.sleep(0.001)
 
-def _stop_solves(shut_down: Callable[[], None], running: ctypes.c_int64) -> None:
-    shut_down()
-    deadline = time.monotonic() + _EXIT_SECONDS
-    while running.value and time.monotonic() < deadline:
-        time.sleep(0.001)
 
-
-_started: list[_Runtime] = []
+# The runtime, or the reason why it did not start.
+_started: list[_Runtime | Unsupported] = []
 
 
 def runtime() -> _Runtime:
-    """The runtime, which is compiled at its first use."""
+    """The runtime, which is compiled at its first use. If it cannot start, each call raises."""
     with LLVM_LOCK:
         if not _started:
-            _started.append(_Runtime())
-        return _started[0]
+            try:
+                with declining("this system, where its runtime does not start"):
+                    _started.append(_Runtime())
+            except Unsupported as obstacle:
+                _started.append(obstacle)
+    if isinstance(found := _started[0], Unsupported):
+        raise type(found)(*found.args) from found.__cause__
+    return found
+
+
+def repeat_interruption() -> None:
+    """Have the running solves act as on Ctrl-C. One that began after the signal has not seen it."""
+    if _started and isinstance(_started[0], _Runtime):
+        _started[0].repeat_interruption()
+
+
+# Exit handlers run last to first, so any that a program registers after the import can still solve.
+@atexit.register
+def _stop_solves() -> None:
+    if _started and isinstance(_started[0], _Runtime):
+        _started[0].stop_solves()

@@ -2,21 +2,27 @@
 
 import ctypes
 import dataclasses
+import importlib
+import re
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import llvmlite.binding as llvm
-
-from gee_jax._backends.kernel.unsupported import Unsupported
+from gee_jax._backends.kernel.unsupported import Broken, Unsupported, declining
 
 # External names get a prefix, since LLVM's table of symbols is shared with other libraries.
 PREFIX = "gee_jax."
 # Parsing and compiling share LLVM's global context.
 LLVM_LOCK = threading.RLock()
+
+
+def llvm() -> Any:
+    """LLVM's library. It is native code, so it is loaded only once it is needed."""
+    with declining("this system, where LLVM does not load"):
+        return importlib.import_module("llvmlite.binding")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,17 +64,17 @@ class Target:
 @cache
 def host() -> Target:
     """This machine's processor."""
-    triple = llvm.get_process_triple()
+    triple = llvm().get_process_triple()
     if sys.platform == "win32" or not triple.startswith(("x86_64", "aarch64", "arm64")):
         raise Unsupported(f"the platform {triple}")
     try:
-        features = llvm.get_host_cpu_features()
+        features = llvm().get_host_cpu_features()
     except RuntimeError:
-        features = llvm.FeatureMap()
+        features = llvm().FeatureMap()
     size, isa = 16, "b" if triple.startswith("x86_64") else "n"
     for feature, wider in (("avx2", (32, "d")), ("avx512dq", (64, "e"))):
         size, isa = wider if features.get(feature) else (size, isa)
-    return Target(triple, llvm.get_host_cpu_name(), features.flatten(), size, isa)
+    return Target(triple, llvm().get_host_cpu_name(), features.flatten(), size, isa)
 
 
 @cache
@@ -85,17 +91,29 @@ def links(function: str) -> bool:
     names = ["libmvec.so.1"] if function.startswith("_ZGV") else ["libm.so.6", None]
     for library in map(_library, names):
         if found := getattr(library, function, None):
-            llvm.add_symbol(PREFIX + function, ctypes.cast(found, ctypes.c_void_p).value)
+            llvm().add_symbol(PREFIX + function, ctypes.cast(found, ctypes.c_void_p).value)
             return True
     return False
 
 
-def machine(target: Target, effort: int = 2) -> llvm.TargetMachine:
+def link_for(code: bytes, provided: Collection[str]) -> None:
+    """Link the functions that object code calls, but for those `provided` already.
+
+    The code may come from another process. LLVM would give a missing function the address 0.
+    """
+    for name in set(re.findall(re.escape(PREFIX.encode()) + rb"(\w+)", code)):
+        if name.decode() not in provided and not links(name.decode()):
+            raise Broken(f"a stored kernel that calls {name.decode()}, which this system lacks")
+
+
+def machine(target: Target, effort: int = 2) -> Any:
     """LLVM's code generator, at an optimisation level from 0 to 3."""
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    return llvm.Target.from_triple(target.triple).create_target_machine(
-        target.cpu, target.features, opt=effort, jit=True
+    llvm().initialize_all_targets()
+    llvm().initialize_all_asmprinters()
+    return (
+        llvm()
+        .Target.from_triple(target.triple)
+        .create_target_machine(target.cpu, target.features, opt=effort, jit=True)
     )
 
 
@@ -103,8 +121,8 @@ def machine(target: Target, effort: int = 2) -> llvm.TargetMachine:
 def parsed(text: str, target: Target, effort: int = 2) -> Iterator[tuple[Any, Any, Any]]:
     """A module of LLVM assembly that is set up for a target, its context, and a code generator."""
     # A context of its own takes the module's constants with it, and lets threads compile at once.
-    with llvm.create_context() as context, machine(target, effort) as generator:
-        module = llvm.parse_assembly(text, context)
+    with llvm().create_context() as context, machine(target, effort) as generator:
+        module = llvm().parse_assembly(text, context)
         try:
             module.triple, module.data_layout = target.triple, str(generator.target_data)
             module.verify()
@@ -119,10 +137,10 @@ def object_code(text: str, target: Target, effort: int = 2) -> bytes:
         return generator.emit_object(module)
 
 
-def load(code: bytes) -> llvm.ExecutionEngine:
+def load(code: bytes) -> Any:
     """Object code, made executable for as long as the result lives."""
     with LLVM_LOCK:
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine(host(), 0))
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine = llvm().create_mcjit_compiler(llvm().parse_assembly(""), machine(host(), 0))
+        engine.add_object_file(llvm().ObjectFileRef.from_data(code))
         engine.finalize_object()
     return engine

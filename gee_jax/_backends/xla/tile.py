@@ -11,11 +11,17 @@ from jax import lax
 from gee_jax._arrays import Array, Tree, select, zeros_like
 from gee_jax._backends.one_lane import OneLane
 from gee_jax._backends.xla import packing
+from gee_jax._tracing.products import with_real_products, with_sliced_stencils
+from gee_jax._tracing.program import Program
+from gee_jax._tracing.vectorising import vectorised
 
 # Names the loops over steps in a compiled program, and in a profile.
 TIME_LOOP = "gee_time_loop"
 # Narrower tiles do not fill a GPU, so XLA leaves each thread one lane.
 _VECTORISED_WIDTH = 1 << 15
+# A loop over the stages passes over all slopes at each of them. From this many operations in f,
+# that costs little, and compiling f for each stage would take many seconds.
+_LONG_PROGRAM = 100
 
 
 @jax.custom_batching.custom_vmap
@@ -45,6 +51,17 @@ class Single(OneLane):
     @property
     def unrolls_matrices(self) -> bool:
         return self.splits_state
+
+    def prepared(self, program: Program) -> Program:
+        """On a CPU, XLA is slow on many single numbers, complex products and small filters."""
+        if self.splits_state:
+            return program
+        if not self.cpu:
+            return super().prepared(program)
+        return with_sliced_stencils(with_real_products(vectorised(program)))
+
+    def loops_over_stages(self, f: Program) -> bool:
+        return not self.splits_state and len(self.prepared(f).moving) >= _LONG_PROGRAM
 
     def computed_once(self, value: Array) -> Array:
         """A fence against XLA's CPU fusion.

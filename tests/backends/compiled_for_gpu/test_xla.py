@@ -6,7 +6,7 @@ import pytest
 
 from experiments.gpu.compiling import CARDS, assemble, compile_for, mesh_of
 from experiments.gpu.counting import Program, total
-from experiments.gpu.sweeps import FEATURES, sweep
+from experiments.gpu.sweeps import FEATURES, LARGE_MODELS, large_sweep, sweep
 from gee_jax._backends import choice
 from gee_jax._backends.xla import compaction
 from gee_jax._solver import solve
@@ -20,13 +20,13 @@ LIMITS = {
     "100 saved times": (1, 9, 1),
     "every step saved": (1, 13, 1),
     "dense output": (1, 26, 1),
-    "an event": (1, 32, 2),
+    "an event": (1, 22, 2),
     "gradient": (3, 25, 3),
     "gradient, 100 saved times": (3, 42, 4),
     "jacfwd": (2, 20, 2),
-    "stiff": (1, 68, 1),
-    "gradient, stiff": (3, 365, 3),
-    "auto": (2, 78, 2),
+    "stiff": (1, 22, 1),
+    "gradient, stiff": (3, 110, 3),
+    "auto": (2, 38, 2),
     "a reset": (1, 68, 5),
     "impulses": (1, 15, 2),
     "a switch": (1, 26, 3),
@@ -53,6 +53,16 @@ def test_the_cost_of_a_step(feature, dtype, card):
     assert 0 < total(loops).kernels <= kernels and total(loops).waits == waits
     spilled = max(assemble(ptx).spilled for ptx in compiled.ptx)
     assert spilled <= (SPILLS.get(feature, 0) if dtype is np.float64 else 0)
+
+
+# Diffrax 0.7.2 moves these bytes for each call of f, and a step of ours makes up to 17 calls.
+@pytest.mark.parametrize(("name", "most"), [("a neural ODE", 1347), ("a stencil", 305_854)])
+def test_the_bytes_that_a_large_model_moves(name, most):
+    states = jax.ShapeDtypeStruct(LARGE_MODELS[name][1], np.float32)
+    with jax.enable_x64(False):
+        program = Program(compile_for(mesh_of("A100"), large_sweep(name), states).hlo)
+    (loop,) = program.loops_over_steps()
+    assert most / 2 < program.traffic(loop) / 17 <= most
 
 
 def test_an_eager_sweep_steps_as_cheaply(monkeypatch):

@@ -301,3 +301,55 @@ def test_no_instruction_has_a_fast_math_flag(monkeypatch):
     gee.solve(lambda t, y, _: jnp.sin(y) * t / 1.2345, (0, 1), np.ones(2), backend="kernel")
     flags = {"fast", "reassoc", "nnan", "ninf", "nsz", "arcp", "afn", "contract"}
     assert "fdiv" in sources[0].text and not flags & set(sources[0].text.split())
+
+
+@pytest.mark.parametrize("width", [1, 8])
+def test_long_gathers_and_scatters_run_in_loops(width):
+    random = np.random.default_rng(0)
+    known, rows = random.integers(400, size=600), random.permutation(20)[:15]
+    table = random.normal(size=400) + 1j * random.normal(size=400)
+    cases = {
+        "known": lambda x, i: (x[known] * x[known[::-1]], x.at[known].add(1.5)),
+        "constant": lambda x, i: (jnp.asarray(table)[i], jnp.asarray(table.real > 0)[i]),
+        "rows": lambda x, i: x.reshape(20, 20).at[rows].set(x.reshape(20, 20)[:, rows].T),
+        "one window": lambda x, i: x.at[5:-5].add(x[10:]),
+        "paired": lambda x, i: jnp.take_along_axis(x.reshape(4, -1), i.reshape(4, -1) % 100, 1),
+        "carried": lambda x, i: lax.fori_loop(0, 90 + i[0] % 2, lambda _, x: -x[known[:400]], x),
+    }
+    for mode in ("clip", "fill"):
+        cases[mode] = lambda x, i, mode=mode: (
+            x.at[i].get(mode=mode),
+            x.at[i].add(i.astype(x.dtype), mode=mode),
+        )
+    x, indices = random.integers(99, size=(11, 400)) / 4, random.integers(-450, 450, (11, 300))
+    check(cases, [x, indices], width=width)
+
+
+def test_a_mapped_loop_and_products_of_real_with_complex_numbers():
+    def halvings(x):
+        return lax.while_loop(lambda c: c[0] > 1, lambda c: (c[0] / 2, c[1] + 1), (x, jnp.zeros(2)))
+
+    cases = {
+        "loop": lambda x: (jax.vmap(halvings)(x[0]), jax.vmap(jax.vmap(halvings))(x)),
+        "product": lambda x: (x @ (x[0] + 2j), (x[0] * 1j) @ x),
+    }
+    check(cases, [np.random.default_rng(0).integers(99, size=(11, 4, 4)) / 4])
+
+
+def test_stencils_that_are_written_as_convolutions():
+    weights = np.random.default_rng(0).integers(-4, 5, size=(3, 2, 1, 2)) / 2
+
+    def depthwise(x):
+        options = {"lhs_dilation": (1, 2), "rhs_dilation": (2, 1), "feature_group_count": 2}
+        padding, numbers = ((2, -1), (1, 3)), ("NHWC", "HWIO", "NCHW")
+        return lax.conv_general_dilated(
+            x, weights, (1, 2), padding, dimension_numbers=numbers, **options
+        )
+
+    cases = {
+        "line": lambda x: jnp.convolve(x.ravel(), weights.ravel()[:5], "same"),
+        "plate": lambda x: jax.scipy.signal.convolve2d(x[0, ..., 0], weights[..., 0, 0], "full"),
+        "depthwise": depthwise,
+    }
+    images = np.random.default_rng(1).integers(1, 99, size=(9, 2, 7, 5, 2)) / 4
+    check(cases, [images], roundings=1, floor=1.0)

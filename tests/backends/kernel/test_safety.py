@@ -177,6 +177,24 @@ except KeyboardInterrupt:
     )
 
 
+def test_ctrl_c_ends_threads_that_had_not_begun_to_solve():
+    script = f"""{ENDLESS}
+import time
+module = sys.modules["gee_jax._batch.solve_batch"]
+solve = module.solve_rows_eagerly
+def late(*arguments):
+    print("started", flush=True)
+    time.sleep(1.5)
+    return solve(*arguments)
+module.solve_rows_eagerly, module.usable_cores = late, lambda: 2
+try:
+    run(np.array(2 * 10**9), y0)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    assert "stopped" in interrupt(start_python("-c", script, "xla"), "started")
+
+
 def test_a_program_with_its_own_handler_finishes_its_solve():
     script = f"""{ENDLESS}
 import os, threading

@@ -7,9 +7,9 @@ import pytest
 
 import gee_jax as gee
 from gee_jax._backends import choice
-from gee_jax._backends.xla import batch, compaction
+from gee_jax._backends.xla import compaction, layout
 from tests.backends.test_agreement import FEATURES, WS, assert_agree, sweep
-from tests.helpers import CHEAP, decay
+from tests.helpers import CHEAP, counting_lanes, decay
 
 pytestmark = pytest.mark.cpu
 MANY_TIMES = {
@@ -28,13 +28,13 @@ ALL = FEATURES | MANY_TIMES | {"jumps": JUMPS}
 @pytest.fixture(autouse=True)
 def tiles(monkeypatch):
     """The tiles that were laid out as for an accelerator."""
-    seen, tile_for = [], batch.tile_for
+    seen, tile_for = [], layout.tile_for
 
     def for_accelerator(operation, x, cpu, *rest):
         seen.append(tile_for(operation, x, False, *rest))
         return seen[-1]
 
-    monkeypatch.setattr(batch, "tile_for", for_accelerator)
+    monkeypatch.setattr(layout, "tile_for", for_accelerator)
     monkeypatch.setattr(choice, "on_one_accelerator", lambda arrays: True)
     jax.clear_caches()
     yield seen
@@ -88,16 +88,7 @@ def test_a_large_even_batch_gets_a_lane_more(tiles, monkeypatch):
 
 def lane_steps(rates, steps):
     """The work of an eager sweep over its useful share, as f counts its lanes."""
-    lanes = []
-
-    def counted(y):
-        lanes.append(y.size)
-        return y
-
-    def f(t, y, w):
-        y = jax.pure_callback(counted, jax.typeof(y), y, vmap_method="broadcast_all")
-        return w * jnp.cos(w * t) + 0 * y
-
+    f, lanes = counting_lanes()
     options = {"steps": steps, "in_axes": {"args": 0}, "method": CHEAP}
     sols = gee.solve_batch(f, (0, 1), np.float32(1), rates.astype(np.float32), **options)
     np.testing.assert_allclose(sols.ys[:, 0], 1 + np.sin(rates), atol=0.2)
@@ -125,7 +116,7 @@ def test_an_even_sweep_compiles_one_width(monkeypatch):
 def test_compaction_changes_no_output(feature, monkeypatch):
     monkeypatch.setattr(compaction, "NARROWEST", 16)
     monkeypatch.setattr(compaction, "_MOST_WORK", 2.01)
-    monkeypatch.setattr(batch, "_TILE_BYTES", {False: 150_000 if feature == "global" else 1 << 30})
+    monkeypatch.setattr(layout, "_TILE_BYTES", {False: 150_000 if feature == "global" else 1 << 30})
     gathered, survivors = [], compaction._survivors
     monkeypatch.setattr(compaction, "_survivors", lambda *x: gathered.append(1) or survivors(*x))
     ws = np.where(np.arange(151) % 11, 0.01, 3.0)

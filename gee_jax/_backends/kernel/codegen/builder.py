@@ -20,6 +20,9 @@ BOOL, INDEX, SHORT_INDEX = np.dtype(bool), np.dtype(np.int64), np.dtype(np.int32
 POINTER = np.dtype("V8")
 # LLVM compiles about this many values in ten seconds. Past that, XLA's loops serve better.
 MOST_VALUES = 400_000
+# LLVM's time for one block grows with the square of its length, which shows from about this on.
+_LONGEST_BLOCK = 1000
+_RETURN = "ret void"
 
 _ELEMENTS = {
     BOOL: "i1",
@@ -36,7 +39,7 @@ class Block:
         self.label = label
         self.phis: list[str] = []
         self.lines: list[str] = []
-        self.exit = "ret void"
+        self.exit = _RETURN
 
 
 class Value:
@@ -83,10 +86,25 @@ class Module:
         self.numbers = itertools.count()
         self.declarations: dict[str, None] = {}
         self.functions: list[str] = []
+        self._tables: dict[bytes, Value] = {}
+
+    def table(self, data: bytes) -> Value:
+        """A pointer to constant bytes within the module."""
+        name = f"@table{len(self._tables)}"
+        return self._tables.setdefault(data, Value(POINTER, False, "ptr", name, 0))
 
     def text(self) -> str:
         """The module in LLVM's assembly language."""
-        return "\n".join([*(f"declare {each}" for each in self.declarations), *self.functions])
+        tables = (
+            f'{pointer.name} = private constant [{len(data)} x i8] c"{_escaped(data)}", align 16'
+            for data, pointer in self._tables.items()
+        )
+        declarations = (f"declare {each}" for each in self.declarations)
+        return "\n".join([*declarations, *tables, *self.functions])
+
+
+def _escaped(data: bytes) -> str:
+    return "\\" + data.hex("\\")
 
 
 class Builder:
@@ -309,9 +327,23 @@ class Builder:
         """Name a function from outside the module."""
         self.module.declarations[signature] = None
 
+    def _in_pieces(self, lines: list[str]) -> list[str]:
+        """The lines of a function's last block, parted by branches that are never taken."""
+        pieces = lines[:_LONGEST_BLOCK]
+        for start in range(_LONGEST_BLOCK, len(lines), _LONGEST_BLOCK):
+            name = f"b{next(self.numbers)}"
+            pieces += [
+                f"%{name}.0 = icmp eq ptr %workspace, null",
+                f"br i1 %{name}.0, label %{name}.1, label %{name}",
+                *(f"{name}.1:", _RETURN, f"{name}:"),
+                *lines[start : start + _LONGEST_BLOCK],
+            ]
+        return pieces
+
     def finish(self, header: str) -> None:
         """Add the function to its module."""
         lines = [f"define {header} {{"]
         for block in self.blocks:
-            lines += [f"{block.label}:", *block.phis, *block.lines, block.exit]
+            own = self._in_pieces(block.lines) if block.exit == _RETURN else block.lines
+            lines += [f"{block.label}:", *block.phis, *own, block.exit]
         self.module.functions.append("\n".join([*lines, "}"]))

@@ -26,7 +26,7 @@ from gee_jax._backends.kernel.codegen.tensors import (
 # Beyond it, a loop runs as fast, and compiles faster.
 REGISTER_SIZE = 8
 # Rearranging up to this many listed entries costs no instructions, where a copy costs a loop.
-_LISTED_SIZE = 256
+LISTED_SIZE = 256
 _BYTE = np.dtype(np.uint8)
 
 
@@ -71,6 +71,13 @@ class Memory:
             for x in array.flat
         ]
         return Unrolled.of(numbers, dtype, array.shape)
+
+    def table(self, array: Any, dtype: np.dtype) -> Stored:
+        """Known numbers, in the module's own memory."""
+        pointer = self.code.module.table(np.asarray(array, dtype).tobytes())
+        return Stored.dense(
+            Region(pointer, 0, per_lane=False, version=None), dtype, np.shape(array)
+        )
 
     def shifted(self, tensor: Stored, index: Value, stride: int = 1) -> Stored:
         """The view moved on by `index` strides."""
@@ -195,7 +202,9 @@ class Memory:
         """The tensor in memory, where it may be already."""
         if isinstance(tensor, Stored):
             return tensor
-        copy = self.copied(Unrolled(tensor.distinct, tensor.dtype))
+        distinct = Unrolled(tensor.distinct, tensor.dtype)
+        known = distinct.known if distinct.size > REGISTER_SIZE else None
+        copy = self.copied(distinct) if known is None else self.table(known, tensor.dtype)
         widened = broadcast(copy, tensor.shape)
         assert isinstance(widened, Stored)
         return widened
@@ -268,7 +277,7 @@ class Memory:
     def reshaped(self, tensor: Tensor, shape: Sequence[int]) -> Tensor:
         """The same entries in row-major order, in another shape."""
         if isinstance(tensor, Unrolled) and (
-            tensor.distinct.size in (1, tensor.size) or tensor.size <= _LISTED_SIZE
+            tensor.distinct.size in (1, tensor.size) or tensor.size <= LISTED_SIZE
         ):
             return Unrolled(tensor.entries.reshape(shape), tensor.dtype)
         tensor = self.stored(tensor)

@@ -71,6 +71,8 @@ class Scalars(Builder):
             return self.both(a, b)
         if a.constant == 1 or b.constant == 1:
             return b if a.constant == 1 else a
+        if a.constant == -1 or b.constant == -1:
+            return self.neg(b if a.constant == -1 else a)
         if self.drops_zeros and 0 in (a.constant, b.constant):
             return self.like(0, a)
         if a.dtype.kind != "f":

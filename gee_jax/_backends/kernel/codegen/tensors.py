@@ -164,6 +164,13 @@ class Unrolled:
         return self.entries[index_of(cuts)]
 
     @property
+    def known(self) -> np.ndarray | None:
+        """The entries as numbers, if they are all real constants."""
+        numbers = [getattr(number, "constant", None) for number in self.entries.flat]
+        is_known = all(number is not None for number in numbers)
+        return np.array(numbers, self.dtype).reshape(self.shape) if is_known else None
+
+    @property
     def varying(self) -> bool:
         return any(number.varying for number in self.distinct.flat)
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import llvmlite.binding as llvm
 import numpy as np
 
 from gee_jax._arrays import Arrays, Shape
@@ -14,7 +14,7 @@ from gee_jax._backends.kernel.gpu import threads
 from gee_jax._backends.kernel.gpu.toolkit import find_in_toolkit
 from gee_jax._backends.kernel.launch import layout_of
 from gee_jax._backends.kernel.schedule import Layout
-from gee_jax._backends.kernel.target import LLVM_LOCK, parsed
+from gee_jax._backends.kernel.target import LLVM_LOCK, llvm, parsed
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._solver.derivatives.operations import Operation, Shaped, size_of, summed_to
 
@@ -31,14 +31,14 @@ def ptx_of(text: str) -> str:
         if LIBDEVICE in text:
             _link_libdevice(module, context)
         # This moves arrays from local memory to registers, and finds which pointers are global.
-        builder = llvm.create_pass_builder(generator, llvm.create_pipeline_tuning_options(2))
+        builder = llvm().create_pass_builder(generator, llvm().create_pipeline_tuning_options(2))
         builder.getModulePassManager().run(module, builder)
         return generator.emit_assembly(module)
 
 
-def _link_libdevice(module: llvm.ModuleRef, context: llvm.ContextRef) -> None:
+def _link_libdevice(module: Any, context: Any) -> None:
     code = find_in_toolkit("nvvm/libdevice/libdevice.10.bc").read_bytes()
-    library = llvm.parse_bitcode(code, context)
+    library = llvm().parse_bitcode(code, context)
     library.triple, library.data_layout = module.triple, module.data_layout
     module.link_in(library)
     module.verify()

@@ -8,14 +8,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
-from gee_jax._backends.kernel.analysis import pruned
 from gee_jax._backends.kernel.codegen.builder import BOOL, POINTER, Value
 from gee_jax._backends.kernel.codegen.fusion import Deferred
 from gee_jax._backends.kernel.codegen.memory import REGISTER_SIZE
 from gee_jax._backends.kernel.codegen.numbers import Number, joined, parts_of, split
 from gee_jax._backends.kernel.codegen.tensors import Region, Stored, Tensor, Unrolled
 from gee_jax._backends.kernel.emitter import Emitter, Rule
-from gee_jax._backends.kernel.graph import Graph, Node, Op
+from gee_jax._backends.kernel.graph import Graph, Node, Op, written_out
 from gee_jax._backends.kernel.rules.rows import leave_if_interrupted
 
 
@@ -139,7 +138,8 @@ def _while(emitter: Emitter, op: Op, *operands: Tensor) -> list[Tensor]:
         return code.any(code.both(holds[0], code.both(emitter.mask, emitter.live())))
 
     def turn(values: list[Value]) -> list[Value]:
-        leave_if_interrupted(emitter)
+        if not op.in_tables or any(each.bodies for each in body.ops):
+            leave_if_interrupted(emitter)
         carried = junction.tensors(values)
         if not holds[0].varying:
             return junction.arrive(emitter.run(body, [*fixed, *carried], junction.places))
@@ -196,9 +196,9 @@ def _call(emitter: Emitter, op: Op, *operands: Tensor) -> list[Tensor]:
     arguments = [x if x.shift is None else memory.copied(x) for x in stored]
     varying = compilation.variation.of_op(op, [x.varying for x in arguments])
     results = [memory.allocate(n.dtype, n.shape, v) for n, v in zip(op.outputs, varying)]
-    key = (op.bodies[0], *((x.strides, x.varying) for x in arguments))
+    key = (op.bodies[0], *((x.strides, x.varying, x.region.threads) for x in arguments))
     if key not in compilation.functions:
-        compilation.functions[key] = _define(Emitter(compilation), op.bodies[0], arguments, results)
+        compilation.functions[key] = _define(Emitter(compilation), op, arguments, results)
     pointers = [memory.pointer_to(x) for x in (*arguments, *results)]
     listed = "".join(f", {{{i}.typed}}" for i in range(len(pointers)))
     name = compilation.functions[key]
@@ -206,7 +206,7 @@ def _call(emitter: Emitter, op: Op, *operands: Tensor) -> list[Tensor]:
     return list(results)
 
 
-def _define(callee: Emitter, graph: Graph, arguments: list[Stored], results: list[Stored]) -> str:
+def _define(callee: Emitter, op: Op, arguments: list[Stored], results: list[Stored]) -> str:
     name = f"model{len(callee.compilation.functions)}"
     pointers = [
         callee.code.parameter(f"p{i}", POINTER) for i in range(len(arguments) + len(results))
@@ -220,7 +220,9 @@ def _define(callee: Emitter, graph: Graph, arguments: list[Stored], results: lis
         )
         for pointer, x in zip(pointers, (*arguments, *results))
     ]
-    outputs = callee.run(pruned(graph)[0], views[: len(arguments)])
+    (graph,) = op.bodies
+    ops = written_out(graph.ops, op.params["name"], inlined=False)
+    outputs = callee.run(Graph(graph.inputs, ops, graph.outputs), views[: len(arguments)])
     for view, output in zip(views[len(arguments) :], outputs):
         callee.memory.write(view, output)
     listed = "".join(f", ptr {pointer.name}" for pointer in pointers)

@@ -15,6 +15,7 @@ from gee_jax._arrays import Array, Arrays, Shape, look_up
 from gee_jax._backends.kernel.rules import linear_algebra
 from gee_jax._backends.kernel.unsupported import Unsupported
 from gee_jax._solver.core.system import MODEL_CALL
+from gee_jax._tracing.products import from_slices, is_stencil
 from gee_jax._tracing.program import equations, scan_operands
 
 # A loop of up to this many operations in all is written out, which makes its indices constants.
@@ -31,6 +32,8 @@ def expansion(eqn: Any, shapes: Sequence[Shape]) -> core.ClosedJaxpr:
         function = partial(eqn.primitive.to_lojax, **eqn.params)
     elif widens_operands(eqn):
         function = partial(_widened_product, eqn)
+    elif is_stencil(eqn):
+        function = partial(_stencil, eqn)
     elif name in _EXPANSIONS:
         function = partial(_EXPANSIONS[name], eqn)
     else:
@@ -40,12 +43,41 @@ def expansion(eqn: Any, shapes: Sequence[Shape]) -> core.ClosedJaxpr:
 
 
 def widens_operands(eqn: Any) -> bool:
-    """Whether this is a matrix product of floats with booleans or integers, as in `W @ fired`."""
+    """Whether this is a matrix product of two kinds of number, as in `W @ fired` or `H @ psi`."""
     if eqn.primitive.name != "dot_general":
         return False
     result = eqn.outvars[0].aval.dtype
     others = [v.aval.dtype for v in eqn.invars if v.aval.dtype != result]
-    return result.kind == "f" and bool(others) and all(dtype.kind in "biu" for dtype in others)
+    narrower = {"f": "biu", "c": "biuf"}.get(result.kind, "")
+    return bool(others) and all(dtype.kind in narrower for dtype in others)
+
+
+def has_many_conditions(eqn: Any) -> bool:
+    """Whether this is a `while_loop` under `vmap`, with a condition for each of its rows."""
+    return eqn.primitive.name == "while" and bool(eqn.params["cond_jaxpr"].out_avals[0].shape)
+
+
+def _stencil(eqn: Any, *operands: Array) -> Arrays:
+    return from_slices(eqn, list(operands))
+
+
+def _mapped_while(eqn: Any, *operands: Array) -> Arrays:
+    """One loop, in which the rows that have ended keep their values."""
+    params = eqn.params
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def going(carry: Arrays) -> Array:
+        return core.jaxpr_as_fun(params["cond_jaxpr"])(*operands[:first], *carry)[0]
+
+    def turn(carry: Arrays) -> Arrays:
+        rows, new = (
+            going(carry),
+            core.jaxpr_as_fun(params["body_jaxpr"])(*operands[first:second], *carry),
+        )
+        masks = (lax.broadcast_in_dim(rows, x.shape, range(rows.ndim)) for x in carry)
+        return list(map(lax.select, masks, new, carry))
+
+    return lax.while_loop(lambda carry: going(carry).any(), turn, list(operands[second:]))
 
 
 def _widened_product(eqn: Any, *operands: Array) -> Arrays:
@@ -142,6 +174,7 @@ def _zeros(eqn: Any) -> Array:
 
 _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "scan": _scan,
+    "while": _mapped_while,
     "argmax": partial(_position_of_extreme, jnp.max),
     "argmin": partial(_position_of_extreme, jnp.min),
     "cumsum": partial(_cumulative, lax.add),
