@@ -28,6 +28,8 @@ test-gpu: $(GPU_VENV)/has-compiler
 gpu-counts: $(GPU_VENV)/has-compiler
 	$(GPU_BIN)/pip install --quiet diffrax
 	JAX_PLATFORMS=cpu EQX_ON_ERROR=nan $(GPU_BIN)/python -m experiments.gpu.table
+	JAX_PLATFORMS=cpu EQX_ON_ERROR=nan $(GPU_BIN)/python experiments/benchmarks/compile_times.py \
+	    --card A100 --write
 
 lint: $(VENV)/has-lint $(VENV)/has-plot
 	$(BIN)/ruff check .
@@ -42,11 +44,15 @@ manual: $(VENV)/has-test
 	$(BIN)/python -m experiments.manual.run
 
 bench: $(VENV)/has-bench
+	for peer in heyoka libroadrunner scikit-sundae; do \
+	    $(BIN)/pip install --quiet --only-binary :all: $$peer || \
+	    echo "$$peer has no wheel for this Python, so the benchmarks run without it."; \
+	done
 	if $(HAS_GPU); then \
 	    $(BIN)/pip install --quiet --editable ".[cuda13]"; \
 	fi
-	for name in accuracy trust speed stiff_accuracy stiff_speed dosing high_order default_method tuning \
-	        fixed_step scale published; do \
+	for name in accuracy trust speed stiff_accuracy stiff_speed networks grids dosing high_order \
+	        default_method tuning xla_speed small_sweeps compile_times fixed_step scale published; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done
 

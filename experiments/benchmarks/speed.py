@@ -20,7 +20,7 @@ import gee_jax as gee
 
 try:
     import taylor
-except ImportError:  # heyoka has wheels for Linux only.
+except ImportError:  # heyoka has no wheel for this system.
     taylor = None
 
 # A solver takes a tolerance. It returns its answers by name, and any gradient.
@@ -56,13 +56,12 @@ def ours(work: Workload, jitted: bool = False, method: str = gee.DEFAULT_METHOD)
     return lambda tolerance: (call(args, tolerance, y0), None)
 
 
-def peer(work: Workload, method: Any) -> Solver:
+def diffrax_answers(work: Workload, method: Any) -> Callable[..., dict[str, Any]]:
     def one(y0: Any, args: Any, tolerance: Any) -> Any:
         return diffrax.diffeqsolve(
             diffrax.ODETerm(work.f),
             method,
-            0.0,
-            work.t1,
+            *np.array([0, work.t1], np.finfo(y0.dtype).dtype),
             None,
             y0,
             args,
@@ -77,6 +76,11 @@ def peer(work: Workload, method: Any) -> Solver:
         axes = (0 if work.over == "y0" else None, 0 if work.over == "args" else None, None)
         return {"ys": (jax.vmap(one, axes) if work.over else one)(y0, args, tolerance)}
 
+    return answers
+
+
+def peer(work: Workload, method: Any) -> Solver:
+    answers = diffrax_answers(work, method)
     if work.gradient:
         return by_device(work, jax.jit(with_gradient(answers)))
     spec = {name: jax.P("batch") if work.over == name else jax.P() for name in ("args", "y0")}

@@ -70,7 +70,7 @@ _SYMBOLIC = {
 }
 
 
-def _mlp(t: Any, y: Any, layers: Any) -> Any:
+def mlp(t: Any, y: Any, layers: Any) -> Any:
     for weights, bias in layers[:-1]:
         y = jnp.tanh(weights @ y + bias)
     return layers[-1][0] @ y + layers[-1][1]
@@ -123,7 +123,7 @@ def workloads() -> list[Workload]:
         ),
         Workload(
             "neural ODE gradient, 256",
-            _mlp,
+            mlp,
             3,
             random.normal(size=(256, 4)),
             layers,

@@ -1,4 +1,4 @@
-"""Lorenz sweeps, one for each feature whose GPU program is counted."""
+"""The work whose GPU program is counted: a Lorenz sweep for each feature, and two large models."""
 
 from collections.abc import Callable
 from typing import Any
@@ -54,3 +54,23 @@ def sweep(feature: str, **more: Any) -> Callable[[Any], Any]:
     if feature == "jacfwd":
         return lambda rho: jax.jvp(lambda rho: solve(rho).ys, (rho,), (jnp.ones_like(rho),))
     return solve
+
+
+def _network(t: Any, y: Any, _: Any) -> Any:
+    random = np.random.default_rng(0)
+    first, second, last = (random.normal(size=s).astype(y.dtype) for s in _LAYERS)
+    return last @ jnp.tanh(second @ jnp.tanh(first @ y))
+
+
+def _stencil(t: Any, u: Any, _: Any) -> Any:
+    return sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1)) - u * (3 + u)
+
+
+_LAYERS = (64, 4), (64, 64), (4, 64)
+# Each has its f, and the shape of a batch of initial states.
+LARGE_MODELS = {"a neural ODE": (_network, (4096, 4)), "a stencil": (_stencil, (512, 64, 64))}
+
+
+def large_sweep(name: str) -> Callable[[Any], Any]:
+    """A function of the batch's initial states."""
+    return lambda y0: gee.solve_batch(LARGE_MODELS[name][0], (0, 1), y0, steps=ADAPTIVE)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from experiments.gpu.compiling import assemble, compile_for, mesh_of
-from experiments.gpu.counting import Cost, Program, total
-from experiments.gpu.sweeps import FEATURES, TIMES, lorenz, sweep
+from experiments.gpu.counting import RIGHT_SIDE, Instruction, Program, total
+from experiments.gpu.sweeps import FEATURES, LARGE_MODELS, TIMES, large_sweep, lorenz, sweep
 from gee_jax._backends.kernel.gpu import launch
 from gee_jax._files import write_text
 from gee_jax._text import table
@@ -32,21 +32,34 @@ PEERS: dict[str, dict[str, Any]] = {
 }
 
 
-def cell(costs: list[Cost]) -> str:
-    return "{} / {}".format(*total(costs))
+# The calls of f in a step of each method, and the further ones in a test for growth.
+OUR_CALLS, PEER_CALLS, GROWTH_CALLS = 14, 6, 3
 
 
-def peer(feature: str) -> str:
+def cells(program: Program, loops: list[Instruction], calls: int | None) -> tuple[str, str]:
+    """A step's kernels and waits; and its bytes, also for each call of f."""
+    moved = sum(program.traffic(loop, calls or 1) for loop in loops)
+    counts = "{} / {}".format(*total(list(map(program.cost, loops))))
+    return counts, f"{moved:,.0f}" + (f" ({moved / calls:,.0f})" if calls else "")
+
+
+def inputs_of(feature: str) -> jax.ShapeDtypeStruct:
+    return (
+        jax.ShapeDtypeStruct(LARGE_MODELS[feature][1], np.float32)
+        if feature in LARGE_MODELS
+        else SWEEP
+    )
+
+
+def peer(feature: str) -> tuple[str, str]:
     options = {"dt0": None, "stepsize_controller": diffrax.PIDController(1e-5, 1e-5), "t0": 0.0}
-    options |= {"t1": 1.0, "y0": np.float32([1, 0, 0]), "throw": False} | PEERS[feature]
-
-    def solve(rho: Any) -> Any:
-        return diffrax.diffeqsolve(diffrax.ODETerm(lorenz), diffrax.Tsit5(), args=rho, **options)
-
-    run = jax.vmap(solve)
-    if feature.startswith("gradient"):
-        run = jax.grad(lambda rho: (jax.vmap(solve)(rho).ys ** 2).sum())
-    return cell(Program(compile_for(mesh_of("A100"), run, SWEEP).hlo).outer_loops())
+    options |= {"t1": 1.0, "y0": np.float32([1, 0, 0]), "throw": False} | PEERS.get(feature, {})
+    f, swept = (LARGE_MODELS[feature][0], "y0") if feature in LARGE_MODELS else (lorenz, "args")
+    term = diffrax.ODETerm(jax.named_scope(RIGHT_SIDE)(f))
+    solve = jax.vmap(lambda x: diffrax.diffeqsolve(term, diffrax.Tsit5(), **options | {swept: x}))
+    run = jax.grad(lambda x: (solve(x).ys ** 2).sum()) if feature.startswith("gradient") else solve
+    program = Program(compile_for(mesh_of("A100"), run, inputs_of(feature)).hlo)
+    return cells(program, program.outer_loops(), PEER_CALLS)
 
 
 def registers(feature: str, dtype: Any) -> str:
@@ -62,15 +75,24 @@ def registers(feature: str, dtype: Any) -> str:
 
 
 def row(feature: str) -> list[str]:
-    ours = cell(Program(compile_for(mesh_of("A100"), sweep(feature), SWEEP).hlo).time_loops())
-    kernel = [registers(feature, dtype) for dtype in (np.float32, np.float64)]
-    return [feature, ours, peer(feature) if feature in PEERS else "", *kernel]
+    run = large_sweep(feature) if feature in LARGE_MODELS else sweep(feature)
+    program = Program(compile_for(mesh_of("A100"), run, inputs_of(feature)).hlo)
+    has_peer = feature in PEERS | LARGE_MODELS
+    tests_growth = not feature.startswith(("FixedStep", "gradient"))
+    calls = OUR_CALLS + GROWTH_CALLS * tests_growth if has_peer else None
+    ours = cells(program, program.loops_over_steps(), calls)
+    theirs = peer(feature) if has_peer else ("", "")
+    kernel = [
+        "" if feature in LARGE_MODELS else registers(feature, x) for x in (np.float32, np.float64)
+    ]
+    return [feature, ours[0], theirs[0], ours[1], theirs[1], *kernel]
 
 
 if __name__ == "__main__":
-    head = ["sweep", "kernels / waits", "Diffrax's", "one kernel: registers, float32", "float64"]
+    head = ["sweep", "kernels / waits", "Diffrax's", "bytes (for each call)", "Diffrax's"]
+    head += ["one kernel: registers, float32", "float64"]
     text = f"JAX {version('jax')}, Diffrax {version('diffrax')}:\n\n"
-    text += table(head, map(row, FEATURES), markdown=True)
+    text += table(head, map(row, FEATURES | LARGE_MODELS), markdown=True)
     print(text)
     before, after = PAGE.read_text().partition(START)[0], PAGE.read_text().partition(END)[2]
     write_text(PAGE, f"{before}{START}\n{text}\n\n{END}{after}")

@@ -25,7 +25,7 @@ _SECTION = re.compile(r"^(Args|Attributes|Raises|Example):\n((?:(?:    .*)?(?:\n
 _ENTRY = re.compile(r"^([\w, ]+): (.*(?:\n    .*)*)", re.M)
 _HEADINGS = {"Args": "argument", "Attributes": "attribute", "Raises": "raises"}
 # What only the solver calls.
-_INTERNAL = frozenset(["last"])
+_INTERNAL = frozenset(["as_event", "last"])
 _WIDTH = 96
 
 
