@@ -31,6 +31,7 @@ from gee_jax._solver.monitors.growth.suspects import (
     euler_moves,
     find_suspects,
     may_be_unresolved,
+    move_beyond_rounding,
     own_limits,
 )
 from gee_jax._solver.monitors.protocol import (
@@ -190,10 +191,15 @@ def _after_test(
     now, span = step.interval.start, system.time_scale(problem, step.interval.end)
     length = step.interval.size / problem.control.refinement
     limits, most = own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
-    weighted = list(map(lax.mul, limits, state.weights)) if system.method.implicit else limits
+    feedback = _feedback(system, problem, step, suspects) if problem.mass is None else None
+    weighted = limits
+    if system.method.implicit:
+        moving = move_beyond_rounding(system, step, system.norm(feedback.first) if feedback else 0)
+        limits = [jnp.where(moves, x, 0) for moves, x in zip(moving, limits)]
+        weighted = list(map(lax.mul, limits, state.weights))
     fed_until, evals, limit = state.fed_until, state.evals, at_most(system.norm(weighted), most)
-    if problem.mass is None:
-        *rates, mode = _feedback(system, problem, step, suspects)
+    if feedback:
+        *rates, mode = feedback
         fed_until, evals = at_least(fed_until, _end_of_mode(mode, now, span)), evals + 3
         first, second = (
             system.norm(

@@ -14,6 +14,7 @@ from gee_jax._arrays import (
     scaled,
 )
 from gee_jax._solver.core.problem import Problem
+from gee_jax._solver.core.roundings import NOISE_ROUNDINGS
 from gee_jax._solver.core.tolerance import Tolerance, allowed_over_step
 from gee_jax._solver.monitors.protocol import (
     BAD_MISS,
@@ -67,6 +68,20 @@ def are_small(
     share = _VISIBLE * jnp.sqrt(problem.control.relative(system.dtype))
     allowed = allowed_over_step(system, problem.control, *ends)
     return [scaled(share, lax.abs(change)) < a for change, a in zip(changes, allowed)]
+
+
+def move_beyond_rounding(system: SteppedSystem, step: Step, rate: Array | float) -> Arrays:
+    """Which entries an implicit step's halves have moved by more than the rounding in f can.
+
+    At rest, the terms of f cancel. They are as large as y times a `rate` in f's Jacobian, and a
+    long step gathers their rounding. That noise speeds up and slows down at random.
+    """
+    gathered = 1 + step.interval.size * jnp.where(jnp.isfinite(rate), rate, 0)
+    noise, share = NOISE_ROUNDINGS * system.epsilon * gathered, system.method.companion_share
+    return [
+        lax.abs(change + share * error_change) > scaled(noise, lax.abs(y))
+        for y, change, error_change in zip(step.before.ys, *step.trial.change)
+    ]
 
 
 def along(slope: Array, change: Array) -> Array:
