@@ -1,4 +1,8 @@
+import ctypes
+import gc
 import os
+import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -11,6 +15,26 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Most tests compile a large program and run it once. These flags make XLA compile it in a quarter
+# to a half of the time, and change only its rounding. The kernel is compiled as it is for users.
+QUICK_COMPILING = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+# Past this many bytes, a worker drops its compiled programs, so that it stays under 2 GB.
+MOST_MEMORY = 1.2e9
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="let XLA optimise as it does for users")
+
+
+def pytest_configure(config):
+    if not config.getoption("optimised") and not hasattr(config, "workerinput"):
+        os.environ["XLA_FLAGS"] = " ".join([*QUICK_COMPILING, os.environ.get("XLA_FLAGS", "")])
+
 
 @pytest.fixture(autouse=True)
 def _on_the_cpu_if_marked(request):
@@ -20,3 +44,16 @@ def _on_the_cpu_if_marked(request):
         return
     with jax.default_device("cpu"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _within_memory():
+    yield
+    if sys.platform != "linux":
+        return
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    if pages * os.sysconf("SC_PAGE_SIZE") > MOST_MEMORY:
+        jax.clear_caches()
+        gc.collect()
+        # glibc keeps freed memory until it is asked to return it.
+        getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)

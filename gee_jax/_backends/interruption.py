@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gee_jax._arrays import Array, Arrays, Shape
 from gee_jax._backends.choice import meaning_of_auto, runtime_starts
 from gee_jax._backends.kernel import runtime
 
 Check = Callable[[Array], Array]
+# Where a check stands in relation to the loop. See `check_stops` in runtime.ll.
+_BEFORE, _WITHIN, _AFTER = np.arange(3, dtype=np.int32)
 
 
 def interruptible(run: Callable[[Check | None, Arrays], Arrays], x: Arrays) -> Arrays:
@@ -19,10 +22,10 @@ def interruptible(run: Callable[[Check | None, Arrays], Arrays], x: Arrays) -> A
     """
     if meaning_of_auto() == "xla" or not runtime_starts():
         return run(None, x)
-    check = jax.ffi.ffi_call(runtime.SIGNAL_CALL, [Shape((), jnp.int32), Shape((), bool)])
+    check = jax.ffi.ffi_call(runtime.CHECK_CALL, [Shape((), jnp.int32), Shape((), bool)])
     # Reading the inputs and the results puts the first and the last check in their places.
-    seen, _ = check(True, x[0][0], True)
-    results = run(lambda going: check(False, seen, going)[1], x)
+    seen, _ = check(_BEFORE, x[0][0], True)
+    results = run(lambda going: check(_WITHIN, seen, going)[1], x)
     firsts = jnp.concatenate([a.ravel()[:1].real.astype(jnp.float32) for a in results])
-    _, whole = check(False, seen, ((firsts == firsts) | (firsts != firsts)).all())
+    _, whole = check(_AFTER, seen, ((firsts == firsts) | (firsts != firsts)).all())
     return [jnp.where(whole, a, -1 if a.dtype.kind == "i" else jnp.nan) for a in results]

@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from gee_jax._api.solution import Solution
-from gee_jax._backends.kernel.runtime import repeat_interruption
+from gee_jax._backends.kernel.runtime import stop_solves
 from gee_jax._batch.flat import Batch
 from gee_jax._settings import with_callers_settings
 
@@ -75,7 +75,7 @@ def solve_in_chunks(
         pool.shutdown(wait=False, cancel_futures=True)
         # A thread that was still compiling starts its solve after the signal, and would run on.
         while wait([each for each in futures if not each.done()], _REPEAT_SECONDS).not_done:
-            repeat_interruption()
+            stop_solves()
         raise
     finally:
         pool.shutdown(cancel_futures=True)

@@ -10,6 +10,7 @@ from jax import lax
 
 import gee_jax as gee
 from gee_jax._backends.kernel import launch
+from gee_jax._backends.kernel.ctrl_c import Listener
 from gee_jax._backends.kernel.target import Target, object_code
 from gee_jax.problems import get_problem
 from tests.backends.kernel.kernels import variant
@@ -176,7 +177,7 @@ def test_assembles_for_aarch64(triple, monkeypatch):
     monkeypatch.setattr(launch, "_kernel", launch._kernel.__wrapped__)
     monkeypatch.setattr(compiler, "write", for_both)
     jax.grad(lambda t1: pendulum_ends(t1).sum())(3.0)
-    objects.append(object_code(runtime.source(), arm))
+    objects.append(object_code(runtime.source(Listener(), None), arm))
     # The number for AArch64 in an ELF file's header, and in a Mach-O file's.
     assert [code[18] == 183 or code[4:8] == b"\x0c\0\0\1" for code in objects] == [True] * 3
 

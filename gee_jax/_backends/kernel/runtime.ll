@@ -1,5 +1,5 @@
 ; What stands between XLA and a kernel: the handlers of two custom calls, the table of loaded
-; kernels, the threads, and Ctrl-C. It is LLVM assembly so that no C compiler is needed.
+; kernels, and the threads. It is LLVM assembly so that no C compiler is needed.
 ; runtime.py fills in the names that start with a dollar sign.
 
 ; From xla/ffi/api/c_api.h. Each starts with its size and a pointer to extensions.
@@ -18,22 +18,17 @@
 %Entry = type {i64, i64, ptr, i64, i64}
 ; One call. A helper may start after the call has ended, so the last one to leave frees it.
 ; 0: header; 1: function; 2: rows handed out; 3: helpers at work, with the sign bit set once no
-; more may join; 4: references; 5: signals before the call; 6: stopped; 7: pointers to the arrays
-%Job = type {%Header, ptr, i64, i64, i64, i32, i32, [0 x ptr]}
-; One thread's share. Kernels compare the first two fields in every loop.
-; 0: the count of signals; 1: that count when last looked at; 2: job; 3, 4: its next row, and the
-; end of its rows; 5: its thread's own stack; 6: workspace
-%Worker = type {ptr, i32, ptr, i64, i64, ptr, ptr}
+; more may join; 4: references; 5: stops before the call; 6: pointers to the arrays
+%Job = type {%Header, ptr, i64, i64, i64, i32, [0 x ptr]}
+; One thread's share. A kernel compares the first two fields in every loop, and returns if they differ.
+; 0: the count of stops; 1: stops before the call; 2: job; 3, 4: its next row, and the end of its
+; rows; 5: workspace
+%Worker = type {ptr, i32, ptr, i64, i64, ptr}
 
 @table = internal global [$entries x %Entry] zeroinitializer
 @lock = internal global i32 0
 @clock = internal global i64 0
-@signals = internal global i32 0
-@last_signal = internal global i32 0
-@unhandled = internal global i32 0
-@waited = internal global i32 0
-@closing = global i32 0
-@running = global i64 0
+@asked = internal global i32 0
 
 ; The bytes of each of XLA's dtypes, by its number.
 @item_sizes = private constant [19 x i8] c"\00\01\01\02\04\08\01\02\04\08\02\04\08\00\00\08\02\00\10"
@@ -47,151 +42,70 @@ declare ptr @memset(ptr, i32, i64)
 declare i32 @sched_yield()
 declare i32 @usleep(i32)
 declare void @"gee_jax.load"(ptr, i64)
-declare ptr @"gee_jax.PyOS_getsig"(i32)
-declare ptr @"gee_jax.PyOS_setsig"(i32, ptr)
-declare i32 @"gee_jax.PyGILState_Ensure"()
-declare void @"gee_jax.PyGILState_Release"(i32)
-declare ptr @"gee_jax.PyLong_FromLong"(i64)
-declare ptr @"gee_jax.PyObject_CallOneArg"(ptr, ptr)
-declare void @"gee_jax.Py_DecRef"(ptr)
+declare void @"gee_jax.install_relays"()
+declare i64 @"gee_jax.PyOS_getsig"(i32)
 declare i32 @"gee_jax.Py_AddPendingCall"(ptr, ptr)
+declare ptr @"gee_jax.PyObject_CallNoArgs"(ptr)
+declare void @"gee_jax.Py_DecRef"(ptr)
 
-; Signals. Python's handler only sets a flag for its interpreter. Ours counts, and calls Python's.
-; The signal is `unhandled` until the interpreter's main thread has run again.
+; Ctrl-C. ctrl_c.py explains it, and owns the flags.
 
-define internal i32 @on_handled(ptr %nothing) {
-  store atomic i32 0, ptr @unhandled seq_cst, align 4
-  ret i32 0
-}
-
-define internal void @on_signal(i32 %number) {
-  store atomic i32 %number, ptr @last_signal seq_cst, align 4
-  %before = atomicrmw xchg ptr @unhandled, i32 1 seq_cst
-  %closing = load atomic i32, ptr @closing seq_cst, align 4
-  %either = or i32 %before, %closing
-  %first = icmp eq i32 %either, 0
-  br i1 %first, label %ask, label %pass_on
-ask:
-  store atomic i32 0, ptr @waited seq_cst, align 4
-  %refused = call i32 @"gee_jax.Py_AddPendingCall"(ptr @on_handled, ptr null)
-  %asked = icmp eq i32 %refused, 0
-  br i1 %asked, label %pass_on, label %forget
-forget:
-  call i32 @on_handled(ptr null)
-  br label %pass_on
-pass_on:
-  call void inttoptr (i64 $python_handler to ptr)(i32 %number)
-  atomicrmw add ptr @signals, i32 1 seq_cst
-  ret void
-}
-
-; Ours steps in front of Python's alone, and again at each call, as `signal.signal` removes it.
-define internal void @watch(i32 %number) {
-  %current = call ptr @"gee_jax.PyOS_getsig"(i32 %number)
-  %is_pythons = icmp eq ptr %current, inttoptr (i64 $python_handler to ptr)
-  br i1 %is_pythons, label %install, label %done
+; Have signals reach the pipe. Returns the count of stops that a call which starts now may ignore.
+define internal i32 @listen() {
+  store atomic i32 1, ptr $listening seq_cst, align 4
+  %for_int = call i64 @"gee_jax.PyOS_getsig"(i32 $sigint)
+  %for_term = call i64 @"gee_jax.PyOS_getsig"(i32 $sigterm)
+  %first = insertelement <2 x i64> poison, i64 %for_int, i32 0
+  %handlers = insertelement <2 x i64> %first, i64 %for_term, i32 1
+  %both = bitcast <2 x i64> %handlers to i128
+  %installed = load i128, ptr $installed, align 8
+  %same = icmp eq i128 %both, %installed
+  br i1 %same, label %done, label %install
 install:
-  call ptr @"gee_jax.PyOS_setsig"(i32 %number, ptr @on_signal)
+  call void @"gee_jax.install_relays"()
   br label %done
 done:
-  ret void
-}
-
-; The count of signals that do not concern a call that starts now.
-define internal i32 @start_watching() {
-  %all = load atomic i32, ptr @signals seq_cst, align 4
-  %unhandled = load atomic i32, ptr @unhandled seq_cst, align 4
-  %count = sub i32 %all, %unhandled
-  call void @watch(i32 $sigint)
-  call void @watch(i32 $sigterm)
+  %stops = load atomic i32, ptr $stops seq_cst, align 4
+  %unanswered = load atomic i32, ptr $unanswered seq_cst, align 4
+  %count = sub i32 %stops, %unanswered
   ret i32 %count
 }
 
-; Whether the last signal raises KeyboardInterrupt. A program with a handler of its own may well
-; want its solve to finish. This runs no Python code, which would swallow the exception.
-define internal i1 @signal_stops() {
-  %closing = load atomic i32, ptr @closing seq_cst, align 4
-  %is_closing = icmp ne i32 %closing, 0
-  br i1 %is_closing, label %stop, label %ask
-stop:
-  ret i1 true
+; Python calls this between two of the main thread's instructions, and raises what `answer` raises.
+define internal i32 @on_main_thread(ptr %answer) {
+  store atomic i32 0, ptr @asked seq_cst, align 4
+  %result = call ptr @"gee_jax.PyObject_CallNoArgs"(ptr %answer)
+  call void @"gee_jax.Py_DecRef"(ptr %result)
+  store atomic i32 0, ptr $unanswered seq_cst, align 4
+  %raised = icmp eq ptr %result, null
+  %status = sext i1 %raised to i32
+  ret i32 %status
+}
+
+define void @ask_main_thread() {
+  %asked = atomicrmw xchg ptr @asked, i32 1 seq_cst
+  %first = icmp eq i32 %asked, 0
+  br i1 %first, label %ask, label %done
 ask:
-  %last = load atomic i32, ptr @last_signal seq_cst, align 4
-  %wide = sext i32 %last to i64
-  %state = call i32 @"gee_jax.PyGILState_Ensure"()
-  %number = call ptr @"gee_jax.PyLong_FromLong"(i64 %wide)
-  %handler = call ptr @"gee_jax.PyObject_CallOneArg"(ptr inttoptr (i64 $getsignal to ptr), ptr %number)
-  call void @"gee_jax.Py_DecRef"(ptr %number)
-  call void @"gee_jax.Py_DecRef"(ptr %handler)
-  call void @"gee_jax.PyGILState_Release"(i32 %state)
-  %raises = icmp eq ptr %handler, inttoptr (i64 $default_int_handler to ptr)
-  ret i1 %raises
-}
-
-; Whether a stopped call may fail, which ends XLA's whole program. Not before Python has raised its
-; KeyboardInterrupt, or XLA's error would be raised in its place. JAX looks for signals five times a
-; second while it waits, except where it reads an array or runs the program on the main thread.
-define internal i1 @may_fail() {
-entry:
-  br label %check
-check:
-  %unhandled = load atomic i32, ptr @unhandled seq_cst, align 4
-  %handled = icmp eq i32 %unhandled, 0
-  br i1 %handled, label %done, label %wait
-wait:
-  %waited = atomicrmw add ptr @waited, i32 1 seq_cst
-  %patient = icmp ult i32 %waited, 30
-  br i1 %patient, label %sleep, label %done
-sleep:
-  call i32 @usleep(i32 10000)
-  br label %check
-done:
-  ret i1 %handled
-}
-
-; Python is about to exit: stop every solve, and start no more.
-define void @shut_down() {
-  store atomic i32 1, ptr @closing seq_cst, align 4
-  atomicrmw add ptr @signals, i32 1 seq_cst
-  ret void
-}
-
-; Ctrl-C once more, for calls that began after Python had handled it.
-define void @repeat_interruption() {
-  store atomic i32 $sigint, ptr @last_signal seq_cst, align 4
-  atomicrmw add ptr @signals, i32 1 seq_cst
-  ret void
-}
-
-define internal void @decide(ptr %job) {
-  %stops = call i1 @signal_stops()
-  %flag = zext i1 %stops to i32
-  %stopped = getelementptr %Job, ptr %job, i32 0, i32 6
-  atomicrmw or ptr %stopped, i32 %flag seq_cst
-  ret void
-}
-
-; A kernel calls this when the count of signals has changed, and returns if the answer is true.
-define i1 @interrupted(ptr %worker) {
-  %unused = alloca ptr
-  %count = load atomic i32, ptr @signals seq_cst, align 4
-  %job_field = getelementptr %Worker, ptr %worker, i32 0, i32 2
-  %job = load ptr, ptr %job_field
-  %own_field = getelementptr %Worker, ptr %worker, i32 0, i32 5
-  %own = load ptr, ptr %own_field
-  ; Python checks that it runs on its thread's stack. This stays clear of the red zone there.
-  %below = getelementptr i8, ptr %own, i64 -256
-  call void @on_stack(ptr %below, ptr @decide, ptr %job, ptr %unused, i64 16)
-  %stopped_field = getelementptr %Job, ptr %job, i32 0, i32 6
-  %stopped = load atomic i32, ptr %stopped_field seq_cst, align 4
-  %stops = icmp ne i32 %stopped, 0
-  br i1 %stops, label %done, label %go_on
-go_on:
-  %seen = getelementptr %Worker, ptr %worker, i32 0, i32 1
-  store i32 %count, ptr %seen
+  %refused = call i32 @"gee_jax.Py_AddPendingCall"(ptr @on_main_thread, ptr $answer)
+  %queued = add i32 %refused, 1
+  atomicrmw and ptr @asked, i32 %queued seq_cst
   br label %done
 done:
-  ret i1 %stops
+  ret void
+}
+
+; The result of a call that was stopped. An error, with XLA's code CANCELLED, ends XLA's whole
+; program. But there is none until Python has raised its KeyboardInterrupt, which it would replace.
+define internal ptr @stopped(ptr %frame) {
+  %unanswered = load atomic i32, ptr $unanswered seq_cst, align 4
+  %answered = icmp eq i32 %unanswered, 0
+  br i1 %answered, label %fail, label %done
+fail:
+  %error = call ptr @new_error(ptr %frame, i32 1, ptr @interrupted_text)
+  ret ptr %error
+done:
+  ret ptr null
 }
 
 ; The table of loaded kernels. It is only a cache: each call carries its kernel's code.
@@ -285,11 +199,10 @@ done:
 ; Threads.
 
 ; Call a function on another stack. The allocation makes LLVM reach this frame by its own pointer.
-define internal void @on_stack(ptr %top, ptr %function, ptr %argument, ptr %saved, i64 %some) noinline "frame-pointer"="all" {
+define internal void @on_stack(ptr %top, ptr %function, ptr %argument, i64 %some) noinline "frame-pointer"="all" {
   %pin = alloca i8, i64 %some, align 16
   store volatile i8 0, ptr %pin
   %own = call ptr @llvm.stacksave()
-  store ptr %own, ptr %saved
   call void @llvm.stackrestore(ptr %top)
   call void %function(ptr %argument)
   call void @llvm.stackrestore(ptr %own)
@@ -343,11 +256,11 @@ none:
 define internal void @run_kernel(ptr %worker) {
   %job_field = getelementptr %Worker, ptr %worker, i32 0, i32 2
   %job = load ptr, ptr %job_field
-  %workspace_field = getelementptr %Worker, ptr %worker, i32 0, i32 6
+  %workspace_field = getelementptr %Worker, ptr %worker, i32 0, i32 5
   %workspace = load ptr, ptr %workspace_field
   %function_field = getelementptr %Job, ptr %job, i32 0, i32 1
   %function = load ptr, ptr %function_field
-  %buffers = getelementptr %Job, ptr %job, i32 0, i32 7
+  %buffers = getelementptr %Job, ptr %job, i32 0, i32 6
   call void %function(ptr %worker, ptr %workspace, ptr %buffers)
   ret void
 }
@@ -370,13 +283,12 @@ start:
   %top = call ptr @llvm.ptrmask(ptr %unaligned, i64 -64)
   %seen_field = getelementptr %Job, ptr %job, i32 0, i32 5
   %seen = load i32, ptr %seen_field
-  %w0 = insertvalue %Worker zeroinitializer, ptr @signals, 0
+  %w0 = insertvalue %Worker zeroinitializer, ptr $stops, 0
   %w1 = insertvalue %Worker %w0, i32 %seen, 1
   %w2 = insertvalue %Worker %w1, ptr %job, 2
-  %w3 = insertvalue %Worker %w2, ptr %top, 6
+  %w3 = insertvalue %Worker %w2, ptr %top, 5
   store %Worker %w3, ptr %worker
-  %saved = getelementptr %Worker, ptr %worker, i32 0, i32 5
-  call void @on_stack(ptr %top, ptr @run_kernel, ptr %worker, ptr %saved, i64 16)
+  call void @on_stack(ptr %top, ptr @run_kernel, ptr %worker, i64 16)
   call void @free(ptr %memory)
   br label %done
 done:
@@ -572,14 +484,14 @@ entry:
   %results_field = getelementptr %Frame, ptr %frame, i32 0, i32 6, i32 2
   %results = load i64, ptr %results_field
   %count = add i64 %arguments, %results
-  %end = getelementptr %Job, ptr null, i32 0, i32 7, i64 %count
+  %end = getelementptr %Job, ptr null, i32 0, i32 6, i64 %count
   %size = ptrtoint ptr %end to i64
   %job = call ptr @malloc(i64 %size)
   %failed = icmp eq ptr %job, null
   br i1 %failed, label %done, label %fill
 fill:
   %given = load %Header, ptr %header, align 1
-  %seen = call i32 @start_watching()
+  %seen = call i32 @listen()
   %j0 = insertvalue %Job zeroinitializer, %Header %given, 0
   %j1 = insertvalue %Job %j0, ptr %function, 1
   %j2 = insertvalue %Job %j1, i64 1, 4
@@ -589,7 +501,7 @@ fill:
 copy:
   %i = phi i64 [0, %fill], [%next, %copy]
   %data = call ptr @data(ptr %frame, i64 %i)
-  %place = getelementptr %Job, ptr %job, i32 0, i32 7, i64 %i
+  %place = getelementptr %Job, ptr %job, i32 0, i32 6, i64 %i
   store ptr %data, ptr %place
   %next = add i64 %i, 1
   %more = icmp slt i64 %next, %count
@@ -598,7 +510,7 @@ done:
   ret ptr %job
 }
 
-; Run a loaded kernel. The codes are XLA's CANCELLED and RESOURCE_EXHAUSTED.
+; Run a loaded kernel. The code 8 is XLA's RESOURCE_EXHAUSTED.
 define internal ptr @run_job(ptr %frame, ptr %header, ptr %function) {
   %job = call ptr @new_job(ptr %frame, ptr %header, ptr %function)
   %failed = icmp eq ptr %job, null
@@ -609,8 +521,10 @@ run:
   call void @wait_for_helpers(ptr %job)
   %ended = load %Job, ptr %job
   call void @release(ptr %job)
-  %stopped = extractvalue %Job %ended, 6
-  %was_stopped = icmp ne i32 %stopped, 0
+  call void @ask_main_thread()
+  %seen = extractvalue %Job %ended, 5
+  %stops = load atomic i32, ptr $stops seq_cst, align 4
+  %was_stopped = icmp ne i32 %stops, %seen
   br i1 %was_stopped, label %interrupted, label %check
 check:
   %rows = extractvalue %Job %ended, 0, 2
@@ -620,13 +534,8 @@ check:
 done:
   ret ptr null
 interrupted:
-  %fails = call i1 @may_fail()
-  br i1 %fails, label %fail, label %spoil
-spoil:
   call void @spoil_results(ptr %frame)
-  ret ptr null
-fail:
-  %cancelled = call ptr @new_error(ptr %frame, i32 1, ptr @interrupted_text)
+  %cancelled = call ptr @stopped(ptr %frame)
   ret ptr %cancelled
 no_memory:
   %exhausted = call ptr @new_error(ptr %frame, i32 8, ptr @no_memory_text)
@@ -667,39 +576,37 @@ fail:
   ret ptr %error
 }
 
-; For XLA's own loops. It takes whether to start, a count of signals, and a flag. It returns the
-; count to go on with, and the flag; or, if a signal since that count stops the solve, false.
-define internal ptr @check_signals(ptr %frame) {
-entry:
-  %starts_data = call ptr @data(ptr %frame, i64 0)
+; For XLA's own loops. It takes a phase (0 before the loop, 1 within it, 2 after it), a count of
+; stops, and a flag. It returns the count to go on with, and the flag or, after a stop, false.
+define internal ptr @check_stops(ptr %frame) {
+  %phase_data = call ptr @data(ptr %frame, i64 0)
   %seen_data = call ptr @data(ptr %frame, i64 1)
   %flag_data = call ptr @data(ptr %frame, i64 2)
   %seen_result = call ptr @data(ptr %frame, i64 3)
   %flag_result = call ptr @data(ptr %frame, i64 4)
-  %starts = load i1, ptr %starts_data
+  %phase = load i32, ptr %phase_data
   %seen = load i32, ptr %seen_data
   %flag = load i8, ptr %flag_data
   store i32 %seen, ptr %seen_result
   store i8 %flag, ptr %flag_result
-  br i1 %starts, label %start, label %compare
+  store atomic i32 1, ptr $listening seq_cst, align 4
+  switch i32 %phase, label %compare [i32 0, label %start i32 2, label %end]
 start:
-  %first = call i32 @start_watching()
+  %first = call i32 @listen()
   store i32 %first, ptr %seen_result
   br label %done
+end:
+  call void @ask_main_thread()
+  br label %compare
 compare:
-  %count = load atomic i32, ptr @signals seq_cst, align 4
-  %same = icmp eq i32 %seen, %count
-  br i1 %same, label %done, label %ask
-ask:
-  %stops = call i1 @signal_stops()
-  br i1 %stops, label %stop, label %done
+  %stops = load atomic i32, ptr $stops seq_cst, align 4
+  %same = icmp eq i32 %seen, %stops
+  br i1 %same, label %done, label %stop
 stop:
   store i8 0, ptr %flag_result
-  %fails = call i1 @may_fail()
-  br i1 %fails, label %fail, label %done
-fail:
-  %error = call ptr @new_error(ptr %frame, i32 1, ptr @interrupted_text)
-  ret ptr %error
+  call void @ask_main_thread()
+  %cancelled = call ptr @stopped(ptr %frame)
+  ret ptr %cancelled
 done:
   ret ptr null
 }
@@ -711,8 +618,8 @@ define internal ptr @handle(ptr %frame, ptr %function) {
 nothing:
   ret ptr null
 enter:
-  atomicrmw add ptr @running, i64 1 seq_cst
-  %closing = load atomic i32, ptr @closing seq_cst, align 4
+  atomicrmw add ptr $running, i32 1 seq_cst
+  %closing = load atomic i32, ptr $closing seq_cst, align 4
   %open = icmp eq i32 %closing, 0
   br i1 %open, label %run, label %refuse
 run:
@@ -723,7 +630,7 @@ refuse:
   br label %leave
 leave:
   %either = phi ptr [%result, %run], [%error, %refuse]
-  atomicrmw sub ptr @running, i64 1 seq_cst
+  atomicrmw sub ptr $running, i32 1 seq_cst
   ret ptr %either
 }
 
@@ -732,7 +639,7 @@ define ptr @kernel_handler(ptr %frame) {
   ret ptr %result
 }
 
-define ptr @signal_handler(ptr %frame) {
-  %result = call ptr @handle(ptr %frame, ptr @check_signals)
+define ptr @check_handler(ptr %frame) {
+  %result = call ptr @handle(ptr %frame, ptr @check_stops)
   ret ptr %result
 }

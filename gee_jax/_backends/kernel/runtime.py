@@ -4,26 +4,25 @@ A call carries its kernel's object code, so a compiled program is whole wherever
 persistent cache cannot pair it with another kernel. Only the kernels last used stay loaded.
 """
 
-import _signal  # type: ignore[import-not-found]
 import atexit
 import ctypes
 import hashlib
 import re
-import signal
 import string
 import struct
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from gee_jax._backends.kernel import target
+from gee_jax._backends.kernel.ctrl_c import Flags, Listener
+from gee_jax._backends.kernel.relay import SIGNALS
 from gee_jax._backends.kernel.target import LLVM_LOCK, PREFIX, llvm
 from gee_jax._backends.kernel.unsupported import Broken, Unsupported, declining
 
-KERNEL_CALL, SIGNAL_CALL = "gee_jax_kernel", "gee_jax_check_signals"
+KERNEL_CALL, CHECK_CALL = "gee_jax_kernel", "gee_jax_check_stops"
 # Each loaded kernel holds three memory mappings. Loading one again takes about a millisecond.
 LOADED_KERNELS = 64
 # Beyond a kernel's own frames: the C library's, and a signal handler's.
@@ -32,14 +31,13 @@ _SPARE_STACK = 1 << 17
 # and XLA refuses a handler whose version it has ceased to support.
 _INTERFACE = (0, 3)
 # Kernels call these functions of runtime.ll.
-_FOR_KERNELS = ("next_row", "interrupted")
+_FOR_KERNELS = ("next_row",)
 _HEADER = struct.Struct("=16s5q")
-_PYTHON_FUNCTIONS = """PyOS_getsig PyOS_setsig PyGILState_Ensure PyGILState_Release PyLong_FromLong
-    PyObject_CallOneArg Py_DecRef Py_AddPendingCall""".split()  # noqa: SIM905
+_PYTHON_FUNCTIONS = ("PyOS_getsig", "Py_AddPendingCall", "PyObject_CallNoArgs", "Py_DecRef")
 # At exit, stopped solves get this long to leave. They need a step's time.
 _EXIT_SECONDS = 5.0
-# Neither a function's address, nor the default or the ignoring handler.
-_NO_HANDLER = 2
+# Programs that XLA has queued get this long to reach their solves, and to be refused.
+_QUEUE_SECONDS = 0.01
 
 
 def packed(code: bytes, rows: int, width: int, threads: int, workspace: int, frame: int) -> bytes:
@@ -67,34 +65,17 @@ def _xla_interface() -> dict[str, int]:
     return {name: 48 + 8 * i for i, name in enumerate(functions)}
 
 
-def _python_handler() -> int:
-    """The C function by which Python receives signals."""
-    getsig = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(_address(ctypes.pythonapi.PyOS_getsig))
-    handled = [n for n in signal.valid_signals() if callable(signal.getsignal(n))]
-    if handled:
-        return getsig(handled[0])
-    # A job that starts in the background ignores Ctrl-C, but may ask for it later.
-    with suppress(ValueError, TypeError):
-        before = signal.signal(signal.SIGURG, lambda *_: None)
-        found = getsig(signal.SIGURG)
-        signal.signal(signal.SIGURG, before)
-        return found
-    return _NO_HANDLER
-
-
-def source() -> str:
-    """runtime.ll, for this process."""
+def source(listener: Listener, answer: object) -> str:
+    """runtime.ll for this process. It will call `answer`, which must stay alive."""
+    addresses = {name: listener.flags.address(name) for name, *_ in Flags._fields_}
+    addresses |= {"answer": id(answer), "installed": ctypes.addressof(listener.relays.installed)}
     return string.Template(Path(__file__).with_suffix(".ll").read_text()).substitute(
-        _xla_interface(),
+        _xla_interface() | {name: f"inttoptr (i64 {n} to ptr)" for name, n in addresses.items()},
         major=_INTERFACE[0],
         minor=_INTERFACE[1],
         entries=LOADED_KERNELS,
-        python_handler=_python_handler(),
-        # The built-in function, where `signal.getsignal` is Python code around it.
-        getsignal=id(_signal.getsignal),
-        default_int_handler=id(signal.default_int_handler),
-        sigint=int(signal.SIGINT),
-        sigterm=int(signal.SIGTERM),
+        sigint=int(SIGNALS[0]),
+        sigterm=int(SIGNALS[1]),
     )
 
 
@@ -107,19 +88,23 @@ class _Runtime:
         llvm().add_symbol(PREFIX + "load", _address(self._loader))
         for name in _PYTHON_FUNCTIONS:
             llvm().add_symbol(PREFIX + name, _address(getattr(ctypes.pythonapi, name)))
-        self._engine = target.load(target.object_code(source(), target.host(), effort=0))
+        host, self.listener = target.host(), Listener()
+        self._answer = self.listener.answer
+        self._installer = ctypes.CFUNCTYPE(None)(self.listener.relays.install)
+        llvm().add_symbol(PREFIX + "install_relays", _address(self._installer))
+        text = source(self.listener, self._answer)
+        self._engine = target.load(target.object_code(text, host, effort=0))
         for name in _FOR_KERNELS:
             llvm().add_symbol(PREFIX + name, self._engine.get_function_address(name))
         # Before the CPU's client exists, JAX would put off XLA's refusal until it starts that.
         jax.local_devices(backend="cpu")
-        for call, name in ((KERNEL_CALL, "kernel_handler"), (SIGNAL_CALL, "signal_handler")):
+        for call, name in ((KERNEL_CALL, "kernel_handler"), (CHECK_CALL, "check_handler")):
             jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(self._function(name, None)), "cpu")
-        self._shut_down = self._function("shut_down", None)
-        self.repeat_interruption = self._function("repeat_interruption", None)
-        self._running = self._engine.get_global_value_address("running")
         self._enter = self._function("enter", ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p)
-        # Threads and signals may reach this code until the process is gone.
+        self.listener.start(self._function("ask_main_thread", None))
+        # XLA's threads may reach this code and the flags until the process is gone.
         self._engine.detach()
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
 
     def _function(self, name: str, *types: Any) -> Any:
         return ctypes.CFUNCTYPE(*types)(self._engine.get_function_address(name))
@@ -135,12 +120,12 @@ class _Runtime:
                 if (place := self._enter(digest, engine.get_function_address("kernel"))) >= 0:
                     self._kernels[place] = (digest, engine)
 
-    def stop_solves(self) -> None:
-        """Stop every solve, and wait for it to leave, since it may call into Python."""
-        running = ctypes.c_int64.from_address(self._running)
-        self._shut_down()
-        deadline = time.monotonic() + _EXIT_SECONDS
-        while running.value and time.monotonic() < deadline:
+    def close(self) -> None:
+        """Stop every solve, refuse new ones, and wait for them, since they call into Python."""
+        flags, deadline = self.listener.flags, time.monotonic() + _EXIT_SECONDS
+        flags.closing = 1
+        flags.stops += 1
+        while flags.running and time.monotonic() < deadline:
             time.sleep(0.001)
 
 
@@ -159,17 +144,41 @@ def runtime() -> _Runtime:
                 _started.append(obstacle)
     if isinstance(found := _started[0], Unsupported):
         raise type(found)(*found.args) from found.__cause__
+    found.listener.flags.listening = 1
     return found
 
 
-def repeat_interruption() -> None:
-    """Have the running solves act as on Ctrl-C. One that began after the signal has not seen it."""
-    if _started and isinstance(_started[0], _Runtime):
-        _started[0].repeat_interruption()
+def _if_started() -> _Runtime | None:
+    return _started[0] if _started and isinstance(_started[0], _Runtime) else None
 
 
-# Exit handlers run last to first, so any that a program registers after the import can still solve.
-@atexit.register
-def _stop_solves() -> None:
-    if _started and isinstance(_started[0], _Runtime):
-        _started[0].stop_solves()
+def listen_for_ctrl_c() -> None:
+    """Have Ctrl-C count from now on, for a solve that XLA is about to start on another thread."""
+    if found := _if_started():
+        found.listener.flags.listening = 1
+
+
+def stop_solves() -> None:
+    """Have the running solves act as on Ctrl-C."""
+    if found := _if_started():
+        found.listener.flags.stops += 1
+
+
+class _Exit:
+    """An exit handler that ends the running solves, so that JAX's own does not wait for them.
+
+    Later handlers may solve again. Python drops this object after the last of them.
+    """
+
+    def __call__(self) -> None:
+        if found := _if_started():
+            found.close()
+            time.sleep(_QUEUE_SECONDS)
+            found.listener.flags.closing = 0
+
+    def __del__(self) -> None:
+        if found := _if_started():
+            found.close()
+
+
+atexit.register(_Exit())

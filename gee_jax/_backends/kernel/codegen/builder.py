@@ -313,13 +313,10 @@ class Builder:
         self._join(after, phis, arrivals)
         return phis
 
-    def leave_if(self, rare: Value, confirmed: Callable[[], Value] | None = None) -> None:
-        """Return from the function if a rare condition holds, and a further test confirms it."""
-        checking, leaving, staying = (self._new_block() for _ in range(3))
-        self._branch(rare, checking, staying, ', !prof !{!"branch_weights", i32 1, i32 1000000}')
-        with self._scope():
-            self._enter(checking)
-            self._branch(confirmed() if confirmed else rare, leaving, staying)
+    def leave_if(self, rare: Value) -> None:
+        """Return from the function if a rare condition holds."""
+        leaving, staying = self._new_block(), self._new_block()
+        self._branch(rare, leaving, staying, ', !prof !{!"branch_weights", i32 1, i32 1000000}')
         self._enter(leaving)
         self._enter(staying)
 

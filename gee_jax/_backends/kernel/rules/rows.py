@@ -13,21 +13,18 @@ from gee_jax._backends.kernel.target import PREFIX
 
 
 def leave_if_interrupted(emitter: Emitter) -> None:
-    """Return if a signal has come that ends the solve. See `Worker` in runtime.ll."""
+    """Return if Ctrl-C has stopped the solve. See `Worker` in runtime.ll."""
     code = emitter.code
     if emitter.compilation.target.gpu:
         return
-    code.declare(f'i1 @"{PREFIX}interrupted"(ptr) cold')
-    signalled = code.effect(
+    stopped = code.effect(
         "{n}.0 = load ptr, ptr %worker\n"
         "{n}.1 = load atomic i32, ptr {n}.0 monotonic, align 4\n"
         "{n}.2 = getelementptr i8, ptr %worker, i64 8\n"
         "{n}.3 = load i32, ptr {n}.2\n"
         "{n} = icmp ne i32 {n}.1, {n}.3"
     )
-    code.leave_if(
-        signalled, lambda: code.effect(f'{{n}} = call i1 @"{PREFIX}interrupted"(ptr %worker)')
-    )
+    code.leave_if(stopped)
 
 
 def _buffer(emitter: Emitter, number: int, dtype: np.dtype, shape: tuple[int, ...]) -> Stored:

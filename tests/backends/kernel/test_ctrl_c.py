@@ -1,0 +1,184 @@
+"""Ctrl-C and the exit of the process, while solves run that would take hours."""
+
+import signal
+import time
+
+import numpy as np
+import pytest
+
+from tests.helpers import finish, start_python
+
+pytestmark = pytest.mark.cpu
+
+END = f"{np.arctan(np.sinh(1)):.4f}"
+ENDLESS = """
+import signal, sys, jax, jax.numpy as jnp, numpy as np, gee_jax as gee
+jax.config.update("jax_enable_x64", True)
+def f(t, y, _):
+    return jnp.cos(y)
+def run(n, y0):
+    options = {"steps": gee.FixedStep(n=n), "max_steps": 2 * 10**9, "backend": sys.argv[1]}
+    return (gee.solve_batch if y0.ndim else gee.solve)(f, (0, 1), y0, **options).corrected.sum()
+y0 = np.zeros(()) if "single" in sys.argv else np.zeros(2000)
+run = jax.grad(run, 1) if "grad" in sys.argv else run
+run = jax.jit(run) if "jit" in sys.argv else run
+run(np.array(9), y0).block_until_ready()
+# As a notebook does before each cell.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+"""
+
+
+def interrupt(process, cue):
+    """Sends Ctrl-C once the process is at work. Being deaf to it would take it hours."""
+    try:
+        assert cue in process.stdout.readline()
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        return process.communicate(timeout=30)[0]
+    finally:
+        process.kill()
+
+
+@pytest.mark.parametrize(
+    "how", ["kernel", "kernel jit", "kernel single jit grad", "xla", "xla single jit grad"]
+)
+def test_ctrl_c_ends_a_solve_and_the_next_one_works(how):
+    script = f"""{ENDLESS}
+try:
+    print("started", flush=True)
+    float(run(np.array(2 * 10**9), y0))
+except KeyboardInterrupt:
+    print("then", round(float(run(np.array(9), y0)) / y0.size, 4))
+"""
+    output = interrupt(start_python("-c", script, *how.split()), "started")
+    assert (
+        output.strip() == f"then {1 / np.cosh(1) if 'grad' in how else np.arctan(np.sinh(1)):.4f}"
+    )
+
+
+def test_ctrl_c_ends_threads_that_had_not_begun_to_solve():
+    script = f"""{ENDLESS}
+import time
+module = sys.modules["gee_jax._batch.solve_batch"]
+solve = module.solve_rows_eagerly
+def late(*arguments):
+    print("started", flush=True)
+    time.sleep(1.5)
+    return solve(*arguments)
+module.solve_rows_eagerly, module.usable_cores = late, lambda: 2
+try:
+    run(np.array(2 * 10**9), y0)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    assert "stopped" in interrupt(start_python("-c", script, "xla"), "started")
+
+
+# Each scene in such a script has half a minute to end.
+SCENES = """
+import faulthandler, os, threading, time
+def value(n):
+    return f"{float(run(np.array(n), y0)) / y0.size:.4f}"
+def ctrl_c_soon():
+    faulthandler.dump_traceback_later(30, exit=True)
+    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+def interrupted(work):
+    ctrl_c_soon()
+    try:
+        work()
+    except KeyboardInterrupt:
+        print(value(9))
+def endless():
+    return run(np.array(2 * 10**9), y0)
+"""
+
+
+@pytest.mark.parametrize("how", ["kernel", "xla jit"])
+def test_ctrl_c_wherever_the_main_thread_is(how):
+    script = f"""
+import faulthandler, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+faulthandler.register(signal.SIGINT, open("/dev/null", "w"), chain=True)
+{ENDLESS}{SCENES}
+import asyncio
+async def solving():
+    endless().block_until_ready()
+interrupted(lambda: np.asarray(endless()))
+interrupted(lambda: endless().block_until_ready())
+interrupted(lambda: asyncio.run(solving()))
+faulthandler.unregister(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+faulthandler.register(signal.SIGINT, open("/dev/null", "w"), chain=True)
+interrupted(lambda: np.asarray(endless()))
+"""
+    assert finish(start_python("-c", script, *how.split())).split() == [END] * 4
+
+
+def test_ctrl_c_reaches_a_solve_in_the_background_and_spares_a_later_one():
+    script = f"""{ENDLESS}{SCENES}
+def busy():
+    endless()
+    while True:
+        pass
+interrupted(busy)
+for _ in range(20):
+    value(9)
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        assert value(2000) == "{END}"
+"""
+    assert finish(start_python("-c", script, "kernel", "jit")).split() == [END]
+
+
+def test_a_storm_of_signals_takes_no_lock():
+    script = f"""{ENDLESS}{SCENES}
+signal.signal(signal.SIGINT, lambda *_: None)
+faulthandler.dump_traceback_later(100, exit=True)
+for _ in range(3000):
+    threading.Thread(target=os.kill, args=(os.getpid(), signal.SIGINT)).start()
+    assert value(9) == "{END}"
+"""
+    finish(start_python("-c", script, "kernel", "single", "jit"))
+
+
+def test_exit_ends_solves_but_exit_handlers_may_solve():
+    script = f"""
+import atexit
+atexit.register(lambda: print(value(9)))
+{ENDLESS}{SCENES}
+atexit.register(lambda: print("exiting"))
+faulthandler.dump_traceback_later(100, exit=True)
+held = [endless(), endless()]
+"""
+    assert finish(start_python("-c", script, "kernel", "jit")).split() == ["exiting", END]
+
+
+def test_a_program_with_its_own_handler_finishes_its_solve():
+    script = f"""{ENDLESS}
+import os, threading
+signal.signal(signal.SIGINT, lambda *_: print("noted"))
+done = threading.Event()
+def pester():
+    while not done.wait(0.01):
+        os.kill(os.getpid(), signal.SIGINT)
+threading.Thread(target=pester).start()
+print("result", round(float(run(np.array(10**4), y0)) / y0.size, 4))
+done.set()
+"""
+    output = finish(start_python("-c", script, "kernel"))
+    assert "noted" in output and f"result {END}" in output
+
+
+def test_ctrl_c_ends_the_command(tmp_path):
+    model = "def f(t, y, args):\n    print('traced', flush=True)\n    return 1 - y * y"
+    (tmp_path / "slow.py").write_text(model)
+    arguments = "solve slow.py:f --t-span 0 1 --y0 0 --sweep y0[0]=0:1:999"
+    arguments += " --steps 2000000000 --quiet --out a.npz"
+    # Tests that run in the background would pass on their deafness to Ctrl-C.
+    script = "import signal, runpy; signal.signal(2, signal.default_int_handler);"
+    script += "runpy.run_module('gee_jax', run_name='__main__')"
+    process = start_python("-c", script, *arguments.split(), cwd=tmp_path)
+    time.sleep(2)
+    assert "gee-jax: interrupted" in interrupt(process, "traced")
+    assert process.returncode == 130 and not list(tmp_path.glob("*.npz"))
