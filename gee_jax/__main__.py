@@ -1,7 +1,5 @@
 """`python -m gee_jax` is the `gee-jax` command."""
 
-import sys
+from gee_jax._cli.process import run
 
-from gee_jax._cli.main import main
-
-sys.exit(main())
+run()

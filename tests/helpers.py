@@ -70,13 +70,13 @@ def start_python(*arguments, cwd=ROOT):
     )
 
 
-def finish(process):
-    """The output of a process that succeeds."""
+def finish(process, status=0):
+    """The output of a process, which must end with this status."""
     try:
         output = process.communicate(timeout=400)[0]
     finally:
         process.kill()
-    assert process.returncode == 0, output
+    assert process.returncode == status, output
     return output
 
 

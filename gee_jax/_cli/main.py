@@ -15,6 +15,7 @@ from typing import Any
 from gee_jax._cli import methods, search, selftest, solve
 from gee_jax._version import __version__
 
+INTERRUPTED = 128 + signal.SIGINT
 _EXIT_CODES = """exit status: 0 success; 1 a trajectory failed, a claim is false, no method was
 found or a self-test failed; 2 a mistake in the input; 130 interrupted"""
 
@@ -59,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return status
     except KeyboardInterrupt:
         print("gee-jax: interrupted", file=sys.stderr)
-        return 130
+        return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

@@ -170,15 +170,34 @@ done.set()
     assert "noted" in output and f"result {END}" in output
 
 
-def test_ctrl_c_ends_the_command(tmp_path):
-    model = "def f(t, y, args):\n    print('traced', flush=True)\n    return 1 - y * y"
-    (tmp_path / "slow.py").write_text(model)
+# Each has the command send itself Ctrl-C at a moment that is hard to hit from outside.
+MOMENTS = {
+    "while it solves": "threading.Timer(8, ctrl_c).start()",
+    "in a finaliser": "Finalised = type('', (), {'__del__': lambda _: ctrl_c()}); Finalised()",
+    "while XLA compiles": "jax.monitoring.register_scalar_listener(compiling)",
+}
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_ctrl_c_ends_the_command(tmp_path, moment):
+    (tmp_path / "slow.py").write_text(f"""
+import faulthandler, os, signal, threading, time, jax
+def ctrl_c():
+    faulthandler.dump_traceback_later(30, exit=True)
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(0.1)
+def compiling(event, *_, fun_name="", **__):
+    if "backend_compile" in event and "solve" in fun_name:
+        threading.Timer(0.01, ctrl_c).start()
+def f(t, y, args):
+    return 1 - y * y
+{MOMENTS[moment]}
+""")
     arguments = "solve slow.py:f --t-span 0 1 --y0 0 --sweep y0[0]=0:1:999"
     arguments += " --steps 2000000000 --quiet --out a.npz"
     # Tests that run in the background would pass on their deafness to Ctrl-C.
     script = "import signal, runpy; signal.signal(2, signal.default_int_handler);"
     script += "runpy.run_module('gee_jax', run_name='__main__')"
     process = start_python("-c", script, *arguments.split(), cwd=tmp_path)
-    time.sleep(2)
-    assert "gee-jax: interrupted" in interrupt(process, "traced")
-    assert process.returncode == 130 and not list(tmp_path.glob("*.npz"))
+    assert "gee-jax: interrupted" in finish(process, status=130)
+    assert not list(tmp_path.glob("*.npz"))
