@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._api.events import Event
+from gee_jax._api.frames import without_tables
 from gee_jax._api.options import GlobalTol, LocalTol
 from gee_jax._api.solution import Solution
 from gee_jax._api.solve import solve
@@ -20,6 +21,7 @@ from gee_jax._status import Code
 _METHODS = dict.fromkeys(("RK23", "RK45", "DOP853"), DEFAULT_METHOD)
 _METHODS |= {"Radau": "stiff", "BDF": "stiff", "LSODA": "auto"}
 _OPTIONS = ("rtol", "atol", "first_step", "max_step", "min_step", "max_steps", "global_tol")
+_OPTIONS += ("mass",)
 # These describe the Jacobian, which is taken from `fun` itself.
 _NEEDLESS = ("jac", "jac_sparsity", "lband", "uband")
 # SciPy has no limit. Room to record steps grows tenfold at a time, up to this much.
@@ -119,6 +121,7 @@ def solve_ivp(
     min_step: float = 0.0,
     max_steps: int | None = None,
     global_tol: bool = False,
+    mass: Any = None,
     **unsupported: Any,
 ) -> IvpResult:
     """`scipy.integrate.solve_ivp` for a `fun` written with `jax.numpy`. It computes in float64.
@@ -141,6 +144,8 @@ def solve_ivp(
         unsupported: `jac`, `jac_sparsity`, `lband` and `uband` are ignored. Others raise an error.
         max_steps: The most steps to attempt. By default up to a million.
         global_tol: Hold the global error under the tolerances, as `GlobalTol` does.
+        mass: The constant matrix M of M·y' = fun. The default method, and each of SciPy's names,
+            then stand for "stiff".
 
     Example:
         >>> import gee_jax as gee
@@ -149,20 +154,25 @@ def solve_ivp(
         ((2, 3), (2, 3), True)
     """
     for key in unsupported.keys() - _NEEDLESS:
-        raise TypeError(f"solve_ivp lacks the option {key!r}. Drop it. {suggestion(key, _OPTIONS)}")
+        raise TypeError(f"solve_ivp lacks the option {key!r}. {suggestion(key, _OPTIONS)}")
+    t_span, y0, t_eval, rtol = map(without_tables, (t_span, y0, t_eval, rtol))
     start, triggers = _checked_start(fun, y0, args), _events(events)
     control, size = GlobalTol if global_tol else LocalTol, len(start)
     if not size:
         fun, start, t_span, triggers = lambda t, y, *_: 0 * y, np.zeros(1), (t_span[0],) * 2, []
-        t_eval, rtol, atol = None, 1.0, 1.0
+        t_eval, rtol, atol, mass = None, 1.0, 1.0, None
     name = method.__name__ if isinstance(method, type) else method
+    name = _METHODS.get(name, name) if isinstance(name, str) else name
+    if mass is not None and isinstance(name, str) and name == DEFAULT_METHOD:
+        name = "stiff"
     with jax.enable_x64(True):
         solution = _solve_with_room(
             _Adapted(fun, True, bool(vectorized)),
             t_span,
             start,
             jax.tree.map(_widened, () if args is None else tuple(args)),
-            method=_METHODS.get(name, name) if isinstance(name, str) else name,
+            method=name,
+            mass=mass,
             steps=control(_usable(rtol), atol, dt0=first_step, dt_min=min_step, dt_max=max_step),
             save_at="steps" if t_eval is None else t_eval if np.size(t_eval) else None,
             dense=bool(dense_output),

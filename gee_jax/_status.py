@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -113,6 +114,8 @@ class SolveWarning(RuntimeWarning):
 class Status:
     """How a solve, or each solve of a batch, ended. `str(status)` says it in words.
 
+    As an array, or as a column of a data frame, it has the words of each trajectory.
+
     Attributes:
         code: Integers, named by `Code`.
         t: The time reached.
@@ -126,6 +129,16 @@ class Status:
 
     def __len__(self) -> int:
         return len(self.code)
+
+    def __iter__(self) -> Iterator["Status"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        codes, times = np.asarray(self.code), np.asarray(self.t)
+        words, own = np.empty(codes.shape, object), codes != int(Code.OK)
+        words[...] = message(Code.OK)
+        words[own] = list(map(message, codes[own].tolist(), times[own].tolist()))
+        return words.astype(dtype or object)
 
     def __contains__(self, words: str) -> bool:
         return words in str(self)

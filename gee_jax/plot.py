@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gee_jax._api.frames import without_tables
 from gee_jax._api.solution import Solution
 from gee_jax._methods.catalogue import MethodLike, get_method
 from gee_jax._methods.tableau import Tableau
@@ -40,7 +41,7 @@ def _components(sol: Solution, tree: Any) -> dict[str, np.ndarray]:
     if np.ndim(sol.ok):
         raise ValueError(
             f"sol is a batch of shape {np.shape(sol.ok)}. Pick one trajectory with "
-            "jax.tree.map(lambda a: a[i], sol), or use plot.sweep."
+            "sol[i], or use plot.sweep."
         )
     series: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -109,7 +110,9 @@ def error(sol: Solution, ax: Axes | None = None, *, exact: Any = None) -> Axes:
     """
     curves = {"estimated error": (sol.errors, "--")}
     if exact is not None:
-        curves = {"true error": (jax.tree.map(np.subtract, exact, sol.ys), "-")} | curves
+        curves = {
+            "true error": (jax.tree.map(np.subtract, without_tables(exact), sol.ys), "-")
+        } | curves
     sizes = {k: np.abs([*_components(sol, v).values()]).max(axis=0) for k, (v, _) in curves.items()}
     ax = _axes(ax)
     for label, size in sizes.items():

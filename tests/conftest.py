@@ -28,7 +28,9 @@ MOST_MEMORY = 1.2e9
 
 
 def pytest_addoption(parser):
-    parser.addoption("--optimised", action="store_true", help="let XLA optimise as it does for users")
+    parser.addoption(
+        "--optimised", action="store_true", help="let XLA optimise as it does for users"
+    )
 
 
 def pytest_configure(config):

@@ -69,5 +69,5 @@ def test_each_folder_of_tests_mirrors_one_of_the_source():
     mirrored = {str(p.relative_to(SOURCE)).removeprefix("_") for p in SOURCE.rglob("*/")}
     tests = ROOT / "tests"
     folders = {str(path.parent.relative_to(tests)) for path in tests.rglob("test_*.py")}
-    # The tests that need a GPU's compiler have a target of their own.
-    assert folders - mirrored == {".", "backends/compiled_for_gpu"}
+    # The tests that need a GPU's compiler or an emulator have targets of their own.
+    assert folders - mirrored == {".", "backends/compiled_for_gpu", "backends/on_arm"}

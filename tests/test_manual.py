@@ -63,6 +63,9 @@ def test_examples_find_the_truth(script):
     ((_, _, names),) = check(section)
     if "TRUE_RATES" in names:
         np.testing.assert_allclose(names["result"], names["TRUE_RATES"], rtol=0.05)
+    elif script.stem == "fit_measurements":
+        rates, errors = names["result"]
+        assert (abs(rates - [1.2, 0.9, 4, 30]) < 3 * errors).all() and (errors < 0.3 * rates).all()
     elif script.stem == "neural_ode":
         assert names["result"] < 1e-3
     elif script.stem == "steady_state_dosing":

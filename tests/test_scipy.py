@@ -1,7 +1,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.integrate import DOP853, solve_ivp
 
 import gee_jax as gee
@@ -103,3 +105,12 @@ def in_place(t, y):
 def test_what_it_lacks_is_refused_by_name(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         gee.solve_ivp(**{"fun": lambda t, y: -y, "t_span": (0, 1), "y0": [1.0]} | change)
+
+
+@pytest.mark.parametrize("method", [gee.DEFAULT_METHOD, "BDF"])
+def test_a_mass_matrix_and_columns_of_pandas(method):
+    times, mass = pd.Series([1.0, 2.0], index=[7, 3]), sparse.diags_array([2.0, 0.0])
+    found = gee.solve_ivp(
+        lambda t, y: [-y[0], y[1] - y[0] ** 2], (0, 2), [1, 1], method, times, mass=mass, rtol=1e-6
+    )
+    np.testing.assert_allclose(found.y, np.exp([[-0.5, -1], [-1, -2]]), rtol=1e-5)

@@ -95,7 +95,7 @@ def warn_if_failed(solution: Solution) -> None:
     """Warn with the number of failed trajectories, if it is known yet."""
     status = on_host(solution.status)
     if status is not None and not quietly.value and (message := _failure_message(status)):
-        warnings.warn(message, SolveWarning, stacklevel=3)
+        warnings.warn(message, SolveWarning, stacklevel=4)
 
 
 def without_padding(solution: Solution) -> Solution:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gee_jax._api.advice import STATE
 from gee_jax._api.events import Event, Impulses, SteadyState, excess_motion
 from gee_jax._api.model import TracedModel, WithExtras
 from gee_jax._api.state import as_array
@@ -61,6 +62,16 @@ class JumpArguments(NamedTuple):
             self.impulses.function, lambda *_: Shape((), np.int32)
         )
         return {"event": events, "reset": resets, "impulse": impulse}
+
+    @property
+    def signatures(self) -> list[tuple[str, Any, str]]:
+        """The user's functions, each with its name and with what it is called."""
+        own = [each for each, steady in zip(self.events, self.steady) if not steady]
+        return [
+            *(("event", each.function, STATE) for each in own),
+            *(("reset", each.reset, STATE) for each in own),
+            ("the function of impulses", self.impulses and self.impulses.function, f"{STATE}, i"),
+        ]
 
     def _event_values(self, t: Any, y: Any, args: Any, motion: Motion) -> list[Any]:
         return [

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from gee_jax._api.axes import leaf_axes
 from gee_jax._api.state import as_array
@@ -24,6 +25,7 @@ def read_mass(given: Any, axis: Any, state: Sequence[Shape]) -> tuple[Mass | Non
     """The mass matrix and its batch axes. A known matrix stays on the host, so its zeros show."""
     if given is None:
         return None, None
+    given = given.toarray() if sparse.issparse(given) else given
     matrix, size = as_array(given), sum(leaf.size for leaf in state)
     if matrix.dtype.kind not in "biuf" + "c" * bool(len(complex_entries(state))):
         raise TypeError(f"mass is {given!r:.60}. Give a matrix of numbers, real if y is.")

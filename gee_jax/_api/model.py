@@ -8,6 +8,7 @@ import jax
 
 from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
+from gee_jax._api.frames import readings_of_args
 from gee_jax._api.tracing import Arguments, Traced, shape_of, trace
 from gee_jax._pytrees import structure_of
 from gee_jax._solver.core.model import time_dtype
@@ -62,16 +63,23 @@ def trace_model(
         states.insert(0, y0)
     if axes.args is not None and state.is_number_list(args) and isinstance(axes.args, int):
         args = state.as_array(args)
-    kinds: list[tuple[type, ...]] = [(float, complex, int)]
-    if any(type(leaf) is int for leaf in jax.tree.leaves(args)):
-        kinds.append((float, complex))
-    readings = [(y, Arguments.of(args, numbers)) for y in states for numbers in kinds]
+    readings = [
+        (y, Arguments.of(given, numbers))
+        for given in readings_of_args(args, axes.args)
+        for y in states
+        for numbers in _traced_numbers(given)
+    ]
     for y, arguments in readings[:-1]:
         try:
             return _traced_model(f, others, y, arguments, axes)
-        except (TypeError, ValueError, AttributeError, IndexError):
+        except (TypeError, ValueError, AttributeError, LookupError):
             continue
     return _traced_model(f, others, *readings[-1], axes)
+
+
+def _traced_numbers(args: Any) -> list[tuple[type, ...]]:
+    has_integers = any(type(leaf) is int for leaf in jax.tree.leaves(args))
+    return [(float, complex, int), (float, complex)][: 1 + has_integers]
 
 
 def _traced_model(

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from gee_jax._api.frames import without_tables
 from gee_jax._files import suggestion
 
 T = TypeVar("T")
@@ -52,9 +53,9 @@ def check_real(name: str, value: Any, wanted: str, holds: Callable[[Any], Any]) 
 
 
 def as_sequence_array(value: Any) -> Any:
-    """Turn a list into one array, which JAX would otherwise treat as a pytree of numbers."""
+    """Turn a list or a column into one array. JAX would treat a list as a pytree of numbers."""
     if not isinstance(value, Sequence) or isinstance(value, str):
-        return value
+        return without_tables(value)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
     return jax.numpy.asarray(value) if traced else np.asarray(value)
 
@@ -117,7 +118,7 @@ class Adaptive:
     signal: str = "embedded"
 
     def __post_init__(self) -> None:
-        vars(self).update(stops=as_sequence_array(self.stops))
+        vars(self).update(without_tables(vars(self)), stops=as_sequence_array(self.stops))
         for name in ("rtol", "atol"):
             for leaf in jax.tree.leaves(getattr(self, name)) or [None]:
                 wanted = "a finite tolerance of 0 or more"

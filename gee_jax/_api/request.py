@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gee_jax._api.advice import STATE, check_signatures
 from gee_jax._api.axes import Axes, batch_size
+from gee_jax._api.frames import without_tables
 from gee_jax._api.jumps import JumpArguments
 from gee_jax._api.limits import with_limits
 from gee_jax._api.mass import read_mass
@@ -107,12 +109,20 @@ class Call(NamedTuple):
 def make_request(f: Any, t_span: Any, y0: Any, args: Any, axes: Axes | None, call: Call) -> Request:
     """Check a call's arguments, and trace its functions."""
     batched, axes = axes is not None, axes or Axes()
+    t_span, y0, save_at, error0, mass = map(
+        without_tables, (t_span, y0, call.save_at, call.error0, call.mass)
+    )
+    call = call._replace(save_at=save_at, error0=error0, mass=mass)
     span, span_axes = read_span(t_span, axes.t_span)
     call = call._replace(steps=LocalTol() if call.steps is None else call.steps)
     if not isinstance(call.settle, bool | np.bool_):
         raise TypeError(f"settle is {call.settle!r:.60}. Give True or False.")
     jumps = JumpArguments.of(call.event, call.impulses)
-    model = trace_model(f, jumps.functions | {"save_fn": call.save_fn}, y0, args, axes, batched)
+    try:
+        model = trace_model(f, jumps.functions | {"save_fn": call.save_fn}, y0, args, axes, batched)
+    except TypeError:
+        check_signatures([("f", f, STATE), ("save_fn", call.save_fn, STATE), *jumps.signatures])
+        raise
     values, all_axes = _read_values(call, axes, model, span, span_axes)
     impulses, impulse_axes = jumps.impulse_times(axes.impulses, span)
     values, all_axes = values._replace(impulses=impulses), all_axes._replace(impulses=impulse_axes)

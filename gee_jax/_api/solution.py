@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gee_jax._api.dense import DenseOutput
+from gee_jax._api.frames import without_tables
+from gee_jax._api.rows import data_frame, picked
 from gee_jax._api.times import on_host
 from gee_jax._status import Status
 
@@ -91,6 +93,9 @@ class EventResult:
 class Solution:
     """A solution with its global error. In a batch, every array gains a leading axis.
 
+    `len(sols)` counts a batch's trajectories. `sols[i]` is one of them, and a slice, a mask or an
+    array of numbers gives a smaller batch.
+
     Attributes:
         ts: The saved times.
         ys: Like y0, with a leading axis of times in each leaf. NaN where it was not reached.
@@ -126,8 +131,28 @@ class Solution:
         """
         if self.dense is None:
             raise ValueError("this solution has no dense output. Solve with dense=True.")
-        ts, ys, errors = self.dense.at(t)
+        ts, ys, errors = self.dense.at(without_tables(t))
         return dataclasses.replace(self, ts=ts, ys=ys, errors=errors)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each trajectory and saved time.
+
+        Its columns are `trajectory`, `t`, `y[i]`, `error[i]`, `ok`, `status`, `steps`, and with
+        events `crossings`. A dict's entries are named as in `y.angle`, and a complex value takes
+        two columns. `status` has each trajectory's own words.
+        """
+        return data_frame(self)
+
+    def __len__(self) -> int:
+        if not jnp.ndim(self.ok):
+            raise TypeError("this solution is one trajectory, and no batch. Read its ts and ys.")
+        return len(self.ok)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        return picked(self, len(self), index)
+
+    def __bool__(self) -> bool:
+        return True  # As any object is, whatever its length. Success is `ok`.
 
     def __repr__(self) -> str:
         known = on_host((self.ok, self.stats, self.errors))

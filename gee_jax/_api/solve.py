@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from gee_jax._api.advice import explaining_keywords
 from gee_jax._api.events import EventLike, Impulses
 from gee_jax._api.failure import raise_if_failed, without_padding
 from gee_jax._api.handover import with_handover
@@ -17,6 +18,7 @@ from gee_jax._backends.kernel.runtime import listen_for_ctrl_c
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 
 
+@explaining_keywords
 def solve(
     f: Callable[[Any, Any, Any], Any],
     t_span: Any,
@@ -45,8 +47,10 @@ def solve(
     Args:
         f: Returns the derivative, in the structure, shapes and dtypes of y.
         t_span: (t0, t1). t1 may lie before t0, and be infinite if an event ends the solve.
-        y0: A pytree of real or complex arrays. Its dtype decides the precision.
-        args: Passed on to `f` and the other functions.
+        y0: A pytree of real or complex arrays. Its dtype decides the precision. A list of numbers
+            stays a list if f returns a list, and `ys[-1]` is then the last component at all
+            times. Give an array to have `ys[-1]` be the last state.
+        args: Passed on to `f` and the other functions. A data frame is a dict of its columns.
         method: A catalogue name, the path of a method's file, or a `Tableau`. "stiff" is the best
             stiff method, and "auto" takes it for the trajectories that need it.
         steps: `LocalTol`, `GlobalTol`, `FixedStep` or `Grid`. By default `LocalTol(1e-6, 1e-6)`.

@@ -5,15 +5,19 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
-from gee_jax._api.axes import read_axes
+from gee_jax._api.advice import explaining_keywords
+from gee_jax._api.axes import Axes, read_axes
 from gee_jax._api.events import EventLike, Impulses
 from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
+from gee_jax._api.frames import without_tables
 from gee_jax._api.handover import with_handover
 from gee_jax._api.memory import check_fits, device_memory, host_memory, trajectory_bytes
 from gee_jax._api.options import Steps
 from gee_jax._api.request import Call, Request, make_request
 from gee_jax._api.solution import Solution
+from gee_jax._api.state import with_arrays
 from gee_jax._arrays import bytes_of
 from gee_jax._backends.choice import Backend
 from gee_jax._backends.kernel.runtime import listen_for_ctrl_c
@@ -33,8 +37,11 @@ _DEVICE_SHARE = 0.25
 # A thread pays for itself from this many bytes of state.
 _THREAD_BYTES = 2048
 _PROGRESS_UPDATES = 32
+# How a call fails whose inputs have other shapes than its functions expect.
+_MISFITS = (TypeError, ValueError, IndexError)
 
 
+@explaining_keywords
 def solve_batch(
     f: Callable[[Any, Any, Any], Any],
     t_span: Any,
@@ -98,8 +105,7 @@ def solve_batch(
         max_crossings,
         settle,
     )
-    axes = read_axes({"y0": 0} if in_axes is None else in_axes)
-    request = make_request(f, t_span, y0, args, axes, call)
+    request = _checked(lambda axes: make_request(f, t_span, y0, args, axes, call), in_axes, args)
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, 2**62)
 
@@ -113,6 +119,36 @@ def solve_batch(
     else:
         warn_if_failed(solution)
     return without_padding(solution) if plan.saving.steps and not plan.step_count else solution
+
+
+def _checked(request_for: Callable[[Axes], Request], in_axes: Any, args: Any) -> Request:
+    """The request. If it fails only for want of `in_axes`, the error says which would work."""
+    try:
+        return request_for(read_axes({"y0": 0} if in_axes is None else in_axes))
+    except _MISFITS as error:
+        for guess in _guesses(args) if in_axes is None else ():
+            try:
+                request_for(guess and read_axes(guess))
+            except _MISFITS:
+                continue
+            remedy = f"Say what differs between the trajectories, as in in_axes={guess!r:.200}."
+            remedy = remedy if guess else "For one trajectory, call gee.solve."
+            kind = next(kind for kind in _MISFITS if isinstance(error, kind))
+            raise kind(
+                "in_axes is not given, so y0 was taken to have a row for each trajectory, and args "
+                f"to be shared. That failed: {str(error).rstrip('.')}. {remedy}"
+            ) from error
+        raise
+
+
+def _guesses(args: Any) -> list[Any]:
+    """Values of `in_axes` that the user may have meant. None stands for a single solve."""
+    arrays = with_arrays(without_tables(args, by_name=True))
+    sizes = [np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)]
+    longest = max(sizes, default=())
+    own = jax.tree.map(lambda a: 0 if np.shape(a)[:1] == longest else None, arrays)
+    batched = [{"args": 0 if len(set(sizes)) == 1 else own}] if longest else []
+    return [*({"y0": 0} | each for each in batched), *batched, {"t_span": 0}, None]
 
 
 def _solve(mesh: Any, batch: Batch) -> Solution:

@@ -8,14 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gee_jax._cli.tables.arrays import read_arrays
-from gee_jax._cli.tables.columns import LABEL, Column, component_of, meaning_of, unknown
-from gee_jax._cli.tables.sheet import columns_of
+from gee_jax._cli.tables.columns import (
+    LABEL,
+    Column,
+    component_of,
+    meaning_of,
+    unknown,
+    unknown_column,
+)
+from gee_jax._cli.tables.sheet import columns_of, without_columns
 from gee_jax._cli.tables.text import read_delimited
 from gee_jax._cli.tables.workbook import read_workbook
 from gee_jax._methods.numbers import exact
 from gee_jax.problems._model_file import Model
 
 MAX_TRAJECTORIES = 100_000_000
+_WORKBOOKS = (".xlsx", ".xlsm")
 
 
 class Cases(NamedTuple):
@@ -68,17 +76,27 @@ def _swept(text: str) -> Column:
     return Column(name, "--sweep", spaced(first, last, int(count)))
 
 
-def _from_file(path: str, model: Model, y0: np.ndarray | None) -> list[Column]:
+def _from_file(options: argparse.Namespace, model: Model, y0: np.ndarray | None) -> list[Column]:
+    path, title, ignored = (
+        options.cases,
+        vars(options).get("sheet"),
+        vars(options).get("ignore", []),
+    )
     parameters, suffix = model.parameters(y0), Path(path).suffix.lower()
     size = None if y0 is None else y0.size
     try:
         if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
             raise ValueError(f"{suffix} files are not read. Save the sheet as .xlsx or CSV.")
+        if title is not None and suffix not in _WORKBOOKS:
+            raise ValueError(f"--sheet is {title!r:.60}, but only a workbook has sheets. Drop it.")
         if suffix in (".npy", ".npz"):
-            columns = read_arrays(path, size, parameters)
+            columns = read_arrays(path, size, parameters, ignored)
         else:
-            read = read_workbook if suffix in (".xlsx", ".xlsm") else read_delimited
-            columns = columns_of(path, read(path, parameters), parameters, size)
+            if suffix in _WORKBOOKS:
+                sheet = read_workbook(path, parameters, title)
+            else:
+                sheet = read_delimited(path, parameters)
+            columns = columns_of(path, without_columns(sheet, ignored), parameters, size)
         lengths = {column.heading: len(column.values) for column in columns}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"the lengths differ: {lengths}. Give one value for each trajectory.")
@@ -104,7 +122,8 @@ def _by_meaning(columns: list[Column], parameters: list[str]) -> dict[str, np.nd
     for heading, place, values in columns:
         meaning = meaning_of(heading, parameters)
         if meaning is None:
-            raise ValueError(f"{place}: {unknown(heading, parameters)}")
+            complaint = unknown if place in ("--sweep", "--param") else unknown_column
+            raise ValueError(f"{place}: {complaint(heading, parameters)}")
         if meaning in found:
             raise ValueError(f"{place}: {meaning} is given twice. Keep one.")
         if meaning != LABEL and values.dtype.kind not in "biufc":
@@ -153,7 +172,10 @@ def _initial_states(default: np.ndarray, columns: dict[str, np.ndarray], size: i
 def gather_cases(model: Model, options: argparse.Namespace) -> Cases:
     """Each row of `--cases` with each value of each `--sweep`."""
     y0 = _default_y0(model, options.y0)
-    tables = [_from_file(options.cases, model, y0)] if options.cases else []
+    for option in ("sheet", "ignore"):
+        if vars(options).get(option) and not options.cases:
+            raise ValueError(f"--{option} applies to a file of cases. Give that with --cases.")
+    tables = [_from_file(options, model, y0)] if options.cases else []
     size, varying = _product(tables + [[_swept(text)] for text in options.sweep])
     pairs = [_assignment(text, "--param") for text in options.param]
     fixed = [Column(k, "--param", np.array(_number(v, f"--param {k}"))) for k, v in pairs]

@@ -9,6 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from gee_jax._api.rows import real_columns, result_columns
 from gee_jax._api.solution import Solution
 from gee_jax._cli.cases import Cases
 from gee_jax._cli.tables.cells import is_numeric
@@ -104,24 +105,10 @@ def _rows(cases: Cases, sols: Solution) -> Iterator[Any]:
     columns: dict[str, Any] = {"trajectory": np.arange(cases.size)} | cases.columns
     if LABEL in columns:
         columns[LABEL] = np.array(list(map(_as_text, columns[LABEL])), object)
-    table = [(_as_text(name), x[:, None]) for name, x in columns.items()] + [("t", ts)]
-    for name, values in (("y", sols.ys), ("error", sols.errors)):
-        flat = np.asarray(values).reshape(*ts.shape, -1)
-        table += [(f"{name}[{i}]", flat[..., i]) for i in range(flat.shape[-1])]
-    table += [
-        ("ok", np.asarray(sols.ok)[:, None]),
-        ("status", names[np.asarray(sols.status.code)][:, None]),
-        ("steps", np.asarray(sols.stats.steps)[:, None]),
-        *([("crossings", np.asarray(sols.crossings.count)[:, None])] if sols.crossings else []),
-        ("format_version", np.array(VERSION)),
-    ]
-    real = [
-        (name + suffix, np.broadcast_to(part, ts.shape))
-        for name, x in table
-        for suffix, part in (
-            ((".re", x.real), (".im", x.imag)) if x.dtype.kind == "c" else (("", x),)
-        )
-    ]
+    table = [(_as_text(name), x[:, None]) for name, x in columns.items()]
+    table += result_columns(sols, names[np.asarray(sols.status.code)])
+    table.append(("format_version", np.array(VERSION)))
+    real = [(name, np.broadcast_to(x, ts.shape)) for name, x in real_columns(table)]
     yield [name for name, _ in real]
     for start in range(0, ts.size, _ROWS_AT_A_TIME):
         yield from zip(*(x.flat[start : start + _ROWS_AT_A_TIME].tolist() for _, x in real))

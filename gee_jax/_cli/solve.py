@@ -48,6 +48,14 @@ def add_commands(commands: Any) -> None:
         metavar="FILE",
         help="a CSV, text, .xlsx, .npy or .npz file with a row a trajectory",
     )
+    add("--sheet", metavar="NAME", help="the sheet of a workbook that holds the cases")
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="leave out a column of the cases; give it once for each",
+    )
     add(
         "--method",
         help="auto, stiff, a catalogue name or a method's file (default: auto, or for fixed steps "
@@ -151,7 +159,7 @@ def _summary(cases: Cases, sols: gee.Solution) -> str:
         values = [f"{name} = {x:{'.60' if text else '.6g'}}" for name, x, text in shown]
         return f"trajectory {index}" + (f" ({', '.join(values[:6])})" if values else "")
 
-    ok, lines = np.asarray(sols.ok), [repr(sols if cases.size > 1 else _first(sols))]
+    ok, lines = np.asarray(sols.ok), [repr(sols if cases.size > 1 else sols[0])]
     if cases.size == 1:
         with np.printoptions(threshold=12):
             place, y, error = "t1", sols.ys[0, -1], sols.errors[0, -1]
@@ -170,7 +178,3 @@ def _summary(cases: Cases, sols: gee.Solution) -> str:
         )
     failed = np.flatnonzero(~ok)[:_LISTED_FAILURES].tolist()
     return "\n".join(lines + [f"  failed: {describe(i)}: {sols.status[i]}" for i in failed])
-
-
-def _first(sols: gee.Solution) -> gee.Solution:
-    return jax.tree.map(lambda a: a[0], sols)

@@ -146,7 +146,7 @@ def test_a_workbook(tmp_path, monkeypatch):
         assert list(gather(path).columns["label"]) == ["17", "18"]
     for sheets, words in [
         ({"a": rows, "b": rows}, "all hold known names"),
-        ({"a": [["rho", "beta"], ["=1+1", 2]]}, r"row 2, column 1 \(rho\) is empty"),
+        ({"a": [["rho", "beta"], ["=1+1", 2]]}, r"row 2, column 1 \(rho\) .* no saved value"),
         ({"a": [["rho"], [datetime.date(2026, 1, 2)]]}, "no number"),
     ]:
         with pytest.raises(ValueError, match=words):

@@ -38,7 +38,8 @@ class Flags(ctypes.Structure):
     """
 
     _fields_ = tuple(
-        (name, ctypes.c_int32) for name in ("stops", "unanswered", "running", "closing", "listening")
+        (name, ctypes.c_int32)
+        for name in ("stops", "unanswered", "running", "closing", "listening")
     )
 
     def address(self, name: str) -> int:
@@ -66,7 +67,9 @@ class Listener:
     def start(self, ask_main_thread: Callable[[], None]) -> None:
         """Start the thread, given a function that has the main thread call `answer`."""
         self.relays.install()
-        threading.Thread(None, self._watch, "gee-jax Ctrl-C", [ask_main_thread], daemon=True).start()
+        threading.Thread(
+            None, self._watch, "gee-jax Ctrl-C", [ask_main_thread], daemon=True
+        ).start()
         os.register_at_fork(after_in_child=lambda: setattr(self.flags, "listening", 0))
 
     def answer(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gee_jax._cli.tables.columns import RESULT_FILE, Column, component_of
+from gee_jax._cli.tables.columns import RESULT_FILE, Column, component_of, named_in
 from gee_jax._files import check_readable
 
 MAX_BYTES = 1 << 31
@@ -47,16 +47,18 @@ def _unnamed(array: np.ndarray, size: int | None, parameters: Sequence[str]) -> 
     return {"y0": table[:, :size]} | dict(zip(parameters, table[:, size:].T))
 
 
-def read_arrays(path: str, size: int | None, parameters: Sequence[str]) -> list[Column]:
-    """The columns of the file. `size` is that of y0, if it is known."""
+def read_arrays(
+    path: str, size: int | None, parameters: Sequence[str], ignored: Sequence[str]
+) -> list[Column]:
+    """The columns of the file but those ignored. `size` is that of y0, if it is known."""
     content = _load(path)
     if isinstance(content, dict) and {"format", "version", "ys"} <= content.keys():
         raise ValueError(RESULT_FILE)
     if not isinstance(content, dict):
         names = content.dtype.names
         content = {n: content[n] for n in names} if names else _unnamed(content, size, parameters)
-    columns = []
-    for name, array in content.items():
+    columns, dropped = [], named_in(list(content), ignored)
+    for name, array in (entry for i, entry in enumerate(content.items()) if i not in dropped):
         if array.ndim == 2 and component_of(name) == 0:
             columns += [Column(f"y0[{i}]", name, np.array(x)) for i, x in enumerate(array.T)]
         elif array.ndim == 1:

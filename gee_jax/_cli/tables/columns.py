@@ -1,7 +1,8 @@
 """What a column of cases, or a swept name, stands for."""
 
 import re
-from collections.abc import Collection
+import shlex
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ RESULT_FILE = (
 _COMPONENT = re.compile(r"y0(?:\[(\d{1,7})\]|_(\d{1,7}))?")
 # Digits alone in brackets are an index, as in "y0(1)", and no unit.
 _UNIT = re.compile(r"(?:\((?![\d\s]*\))[^()]{1,40}\)|\[(?![\d\s]*\])[^\[\]]{1,40}\])$")
+_MOST_CHOICES = 50
 
 
 class Column(NamedTuple):
@@ -69,3 +71,25 @@ def unknown(name: str, parameters: Collection[str]) -> str:
     """The complaint about a name that means nothing."""
     choices = suggestion(name, [*parameters, "y0[0]", "y0[1]", "t0", "t1", LABEL])
     return f"{name!r:.60} is no parameter of the model. {choices}"
+
+
+def unknown_column(heading: str, parameters: Collection[str]) -> str:
+    """The complaint about a file's column that means nothing."""
+    option = f"--ignore {shlex.quote(heading[:60])}"
+    return f"{unknown(heading, parameters)} To leave the column out, give {option}."
+
+
+def named_in(headings: Sequence[str], ignored: Collection[str]) -> list[int]:
+    """The places of the columns that `--ignore` names. An exact name wins."""
+    places = []
+    for name in ignored:
+        found = [i for i, heading in enumerate(headings) if heading == name.strip()] or [
+            i
+            for i, heading in enumerate(headings)
+            if folded(name) in (folded(heading), folded(_UNIT.sub("", heading)))
+        ]
+        if not found:
+            choices = suggestion(name, list(filter(None, headings))[:_MOST_CHOICES])
+            raise ValueError(f"--ignore is {name!r:.60}, but no column has that name. {choices}")
+        places += found
+    return places

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee_jax._cli.tables.cells import is_numeric
+from gee_jax._cli.tables.cells import QUANTITY, UNSAVED_FORMULA, is_numeric
 from gee_jax._cli.tables.columns import LABEL, meaning_of, without_unit
 
 # A spreadsheet's error values start like comments, and must be refused as cells.
@@ -28,6 +28,15 @@ _STATISTICS: dict[str, tuple[Callable[..., np.ndarray], ...]] = {
 }
 # A spreadsheet shows a statistic rounded to a few digits.
 _ROUNDED = 1e-3
+# A unit is made of these symbols, or stands in brackets.
+_SYMBOL = (
+    r"(?:[pnµμumcdhkMG]?(?:mol|rad|Hz|Pa|eV|Wh|bar|cal|Ω|[gmsAKlLMNJWVCFHST])|°[CF]?|%|deg(?:rees?)?"
+    r"|radians?|sec(?:onds?)?|min(?:utes?)?|hr?|hours?|d|days?|weeks?|yr|years?|ppm|rpm|cells)"
+    r"(?:\^?[-−]?\d|[⁻¹²³]+)?"
+)
+_UNIT = re.compile(rf"\[[^\]]*\]|\(\D[^)]*\)|(?:1 ?/ ?|per )?{_SYMBOL}(?: ?[/*·. ] ?{_SYMBOL})*")
+_NOTE = re.compile(r"[*†‡¹²³]|(?:sources?|notes?|quelle|remarks?)\s*:", re.IGNORECASE)
+_UNITS_LABEL = re.compile(r"[(\[]?units?[)\]]?:?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -89,8 +98,8 @@ def find_header(rows: Iterable[Row], parameters: Collection[str], spaced: bool) 
     return max(found, key=lambda header: header.merit, default=None)
 
 
-def check_above(rows: Sequence[Row], header: Row, parameters: Collection[str]) -> None:
-    """Let a title pass, but not settings or another table."""
+def check_outside(rows: Sequence[Row], header: Row, parameters: Collection[str]) -> None:
+    """Let a title or a footnote pass, but not settings or another table."""
     last_numbers = max((row.number for row in rows if _numbers_in(row)), default=0)
     for row in rows:
         names = [match[1] for cell in row.cells if (match := _SETTING.match(cell))]
@@ -98,10 +107,36 @@ def check_above(rows: Sequence[Row], header: Row, parameters: Collection[str]) -
             names += [cell.rstrip("=: ") for cell in row.cells]
         if known := [m for m in _meanings(names, parameters) if m != LABEL]:
             raise ValueError(
-                f"row {row.number} holds the known name {known[0]!r}, but stands above the header "
-                f"in row {header.number}, so it would be lost. Keep one table in the file, and "
-                "give a setting as a column or with --param."
+                f"row {row.number} holds the known name {known[0]!r}, but stands outside the table "
+                f"whose header is row {header.number}, so it would be lost. Keep one table in the "
+                "file, and give a setting as a column or with --param."
             )
+
+
+def holds_units(row: Row, header: Row, parameters: Collection[str]) -> bool:
+    """Whether the row under the header gives the columns' units, and is no case with bad cells."""
+    if _numbers_in(row):
+        return False
+    if any(map(_UNITS_LABEL.fullmatch, row.cells)):
+        return True
+    labels = (i for i, name in enumerate(header.cells) if meaning_of(name, parameters) == LABEL)
+    unlabelled = not any(row.cell(i).strip("-–[]()") for i in labels)
+    return unlabelled and any(cell != "N/A" and _UNIT.fullmatch(cell) for cell in row.cells)
+
+
+def count_footnotes(rows: Sequence[Row]) -> int:
+    """How many of the last rows are notes: single texts that read as such, or follow a gap."""
+    count = 0
+    for i in range(len(rows) - 1, 0, -1):
+        first, *others = filter(None, rows[i].cells)
+        is_value = QUANTITY.match(first) and len(first.split()) <= 2
+        if is_value or first == UNSAVED_FORMULA or re.fullmatch(r"#\S+", first):
+            break
+        if others and (not first.endswith(":") or _numbers_in(rows[i])):
+            break
+        if rows[i].number > rows[i - 1].number + 1 or _NOTE.match(first):
+            count = len(rows) - i
+    return count
 
 
 def check_one_table(row: Row, header: Row, parameters: Collection[str]) -> None:

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gee_jax._cli.tables import layout
-from gee_jax._cli.tables.cells import decimal_mark, is_numeric, number
+from gee_jax._cli.tables.cells import (
+    QUANTITY,
+    UNSAVED_COMPLAINT,
+    UNSAVED_FORMULA,
+    Formatted,
+    decimal_mark,
+    is_numeric,
+    number,
+)
 from gee_jax._cli.tables.columns import (
     LABEL,
     LABELS,
@@ -17,7 +25,9 @@ from gee_jax._cli.tables.columns import (
     Column,
     folded,
     meaning_of,
+    named_in,
     unknown,
+    unknown_column,
     without_unit,
 )
 from gee_jax._cli.tables.layout import Row
@@ -27,17 +37,26 @@ _REMARKS = re.compile(r"notes?|comments?|remarks?|description")
 _INDEX = re.compile(r"|index|unnamed:\d+")
 # Just under difflib's ratio for two swapped letters in a name of three.
 _MISSPELT = 0.65
-# A cell that starts like a number, such as "2 kg" or "1/3", and is no date.
-_QUANTITY = re.compile(r"(?!\d++[-/.]\d++[-/.]\d)[+-]?\.?\d")
+# Whole numbers under such a heading count the cases.
+_COUNTER = re.compile(
+    r"(?:run|trial|sample|experiment|case|row)[_.-]?(?:no\.?|nr\.?|number|id|#)?|no\.?|nr\.?|number"
+)
 _MOST_NAMED = 8
 
 
 class Sheet(NamedTuple):
-    """`rows` are all but the empty ones. Between semicolons, a comma is a decimal mark."""
+    """A table of text cells.
+
+    Attributes:
+        header, rows: The header, and all rows but the empty ones.
+        semicolons: Whether those part the cells, so that a comma is a decimal mark.
+        hidden: The numbers of the rows that a workbook hides.
+    """
 
     header: Row
     rows: list[Row]
     semicolons: bool = False
+    hidden: Collection[int] = ()
 
 
 def mention(path: str, what: str, items: Sequence[object]) -> None:
@@ -52,12 +71,49 @@ def _cases(path: str, sheet: Sheet, parameters: Collection[str]) -> list[Row]:
     header = sheet.header
     above = [row for row in sheet.rows if row.number < header.number]
     below = [row for row in sheet.rows if row.number > header.number]
-    layout.check_above([row for row in above if not row.comment], header, parameters)
+    layout.check_outside([row for row in above if not row.comment], header, parameters)
     if all(row.comment for row in below) and meaning_of(header.cells[0], parameters) == LABEL:
         below = [row._replace(comment=False) for row in below]  # Labels like #1, #2, #3.
     skipped = [f"row {row.number}" for row in above + below if row.comment]
     mention(path, "skipped as comments, for their leading #", skipped)
-    return [row for row in below if not row.comment]
+    rows = [row for row in below if not row.comment]
+    # Among labels alone, nothing tells a note from a case.
+    has_values = any(QUANTITY.match(cell) for row in rows for cell in row.cells)
+    if has_values and layout.holds_units(rows[0], header, parameters):
+        mention(path, "skipped as units, which are not converted", [_quoted(rows.pop(0))])
+    end = len(rows) - (layout.count_footnotes(rows) if has_values else 0)
+    rows, notes = rows[:end], rows[end:]
+    layout.check_outside(notes, header, parameters)
+    mention(path, "skipped as footnotes", list(map(_quoted, notes)))
+    hidden = [f"row {row.number}" for row in rows if row.number in sheet.hidden]
+    mention(path, "hidden in the sheet, but solved", hidden)
+    return rows
+
+
+def _quoted(row: Row) -> str:
+    return f"row {row.number} ({', '.join(filter(None, row.cells)):.45})"
+
+
+def without_columns(sheet: Sheet, ignored: Collection[str]) -> Sheet:
+    """The sheet with the columns of `--ignore` emptied, so that the others keep their numbers."""
+    dropped = set(named_in(sheet.header.cells, ignored))
+
+    def emptied(row: Row) -> Row:
+        return row._replace(cells=["" if i in dropped else x for i, x in enumerate(row.cells)])
+
+    if not dropped:
+        return sheet
+    rows = [row if row.number < sheet.header.number else emptied(row) for row in sheet.rows]
+    return sheet._replace(header=emptied(sheet.header), rows=[r for r in rows if any(r.cells)])
+
+
+def _labels(rows: list[Row], i: int) -> np.ndarray:
+    for row in rows:
+        if row.cell(i) == UNSAVED_FORMULA:
+            raise ValueError(f"row {row.number}, column {i + 1} {UNSAVED_COMPLAINT}")
+    texts = [(isinstance(x, Formatted) and x.shown()) or str(x) for x in _cells(rows, i)]
+    # An array of fixed width would pad every label to the longest.
+    return np.array(texts, object)
 
 
 def _cells(rows: list[Row], i: int) -> list[str]:
@@ -75,7 +131,7 @@ def _is_remark(heading: str, cells: list[str], parameters: Collection[str]) -> b
         return True
     names = [*map(folded, parameters), "y0[0]", "t0", "t1"]
     if difflib.get_close_matches(folded(heading), names, 1, _MISSPELT):
-        return not any(map(_QUANTITY.match, cells))
+        return not any(map(QUANTITY.match, cells))
     return not any(map(is_numeric, cells))
 
 
@@ -97,6 +153,8 @@ def _roles(
             numeric[i] = name
         elif (heading or i == 0) and _is_index(heading, _cells(rows, i)):
             labels.append((len(LABELS), i))
+        elif _COUNTER.fullmatch(folded(heading)) and all(map(str.isdigit, _cells(rows, i))):
+            labels.append((len(LABELS) + 1, i))
         elif heading and _is_remark(heading, _cells(rows, i), parameters):
             ignored.append(i)
         elif heading:
@@ -106,6 +164,9 @@ def _roles(
     _check_headed(header, rows, {*numeric, *ignored, *ranked})
     passed = sorted(ignored + ranked[1:])
     mention(path, "ignored", [f"column {i + 1} ({header.cells[i] or 'unnamed'})" for i in passed])
+    counters = [f"column {i + 1} ({header.cells[i]})" for rank, i in labels if rank > len(LABELS)]
+    if len(counters) == len(labels):
+        mention(path, "taken as the labels", counters[:1])
     units = [header.cells[i] for i, name in numeric.items() if name != header.cells[i]]
     mention(path, "read as they stand, with no conversion of units", units)
     return next(iter(ranked), None), numeric
@@ -160,12 +221,13 @@ def columns_of(
             except ValueError as error:
                 place = f"row {row.number}, column {i + 1} ({numeric[i]})"
                 known = meaning_of(numeric[i], parameters)
-                also = "" if known else f" Also, {unknown(numeric[i], parameters)}"
+                also = "" if known else f" Also, {unknown_column(numeric[i], parameters)}"
                 raise ValueError(f"{place} {error}{also}") from None
+    shares = [name for i, name in numeric.items() if any(x.endswith("%") for x in _cells(rows, i))]
+    mention(path, "percentages are read as fractions, so that 5% is 0.05, under", shares)
     found = {i: (name, x) for (i, name), x in zip(numeric.items(), values)}
     if label is not None and rows:
-        # An array of fixed width would pad every label to the longest.
-        found[label] = LABEL, np.array(_cells(rows, label), object)
+        found[label] = LABEL, _labels(rows, label)
         layout.check_summary_values(rows, found[label][1], values)
     return [
         Column(name, f"row {header.number}, column {i + 1}", x)

@@ -35,7 +35,7 @@ def sweep(backend):
 def elementary(backend, dtype=np.float64, **options):
     def f(t, y, rate):
         x = rate + y[0] ** 2
-        return jnp.array([*(g(x) for g in ELEMENTARY), x**rate, jax.lax.erf(x)]) / 8
+        return jnp.array([*(g(x) for g in ELEMENTARY), x**rate, jax.lax.erf(x)]) / 16
 
     options["max_steps"] = 2 * 10**9
     return over_rates(f, np.zeros(10, dtype), RATES.astype(dtype), backend, **options)
