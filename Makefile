@@ -4,24 +4,32 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 GPU_VENV := $(VENV)-gpu
 GPU_BIN := $(GPU_VENV)/bin
+ARM := $(VENV)-arm
 HAS_GPU := nvidia-smi --list-gpus 2> /dev/null | grep --quiet '^GPU'
 PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-gpu gpu-counts lint docs manual bench combinations experiments
+.PHONY: demo test test-long test-gpu test-arm gpu-counts lint docs manual bench combinations experiments
 
 demo: $(VENV)/has-plot
 	$(BIN)/gee-jax solve lorenz --sweep rho=0:21:100000 --global-tol --rtol 1e-6
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest $(PARALLEL)
+	$(BIN)/python -m pytest $(PARALLEL) -m "not long"
+
+test-long: $(VENV)/has-test
+	$(BIN)/python -m pytest $(PARALLEL) -m long
+
+test-arm: $(ARM)/python
+	ARM_PYTHON=$(ARM)/python $(BIN)/python -m pytest -q tests/backends/on_arm
 
 # It compiles for GPUs that need not be there. If one is, all tests then run on it.
 test-gpu: $(GPU_VENV)/has-compiler
-	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) -o faulthandler_timeout=600 \
+	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) --optimised -o faulthandler_timeout=600 \
 	    -o faulthandler_exit_on_timeout=true tests/backends/compiled_for_gpu
 	if $(HAS_GPU); then \
 	    $(GPU_BIN)/pip install --quiet --editable ".[cuda13]" && \
-	    JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false $(GPU_BIN)/python -m pytest $(PARALLEL); \
+	    JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false \
+	        $(GPU_BIN)/python -m pytest $(PARALLEL) --optimised; \
 	fi
 
 # Diffrax's checks would be host callbacks, which cannot be compiled without a device.
@@ -51,8 +59,8 @@ bench: $(VENV)/has-bench
 	if $(HAS_GPU); then \
 	    $(BIN)/pip install --quiet --editable ".[cuda13]"; \
 	fi
-	for name in accuracy trust speed stiff_accuracy stiff_speed networks grids dosing high_order \
-	        default_method tuning xla_speed small_sweeps compile_times fixed_step scale published; do \
+	for name in accuracy trust speed global_speed stiff_accuracy stiff_speed networks grids dosing \
+	        high_order default_method tuning xla_speed small_sweeps compile_times fixed_step scale published; do \
 	    $(BIN)/python experiments/benchmarks/$$name.py --write || exit 1; \
 	done
 
@@ -69,6 +77,9 @@ $(BIN)/pip:
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
+
+$(ARM)/python: tests/backends/on_arm/install.sh $(VENV)/has-test
+	$< $(ARM) $(BIN)/python
 
 # The plugin must be of JAX's own version.
 $(GPU_VENV)/has-compiler: pyproject.toml
