@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 import gee_jax as gee
 
-# least_squares tests for convergence at about 1e-8, which float32 cannot resolve.
+# least_squares works with changes of about 1e-8, which float32 cannot resolve.
 jax.config.update("jax_enable_x64", True)
 
 NAMES = ("uptake", "capacity", "half_level", "volume")

@@ -31,9 +31,9 @@ _REMEDY = (
 
 
 @lru_cache(maxsize=64)
-def _shared(stepper: Any, name: str) -> Any:
-    """The first stepper that equalled this one, so that what it has computed is used again."""
-    return stepper
+def _shared(item: Any, name: str = "") -> Any:
+    """The first stepper or structure that equalled this one, with all that it has computed."""
+    return item
 
 
 def explicit_stepper(method: Tableau, steps: Any, interpolates: bool, jumps: bool) -> GeneralLinear:
@@ -110,13 +110,7 @@ def _structure(model: TracedModel, mass: Mass | None) -> Structure | str:
     diagonal = (pattern == np.eye(len(full), dtype=bool)).all()
     pivots = known is None or not diagonal or bool(known.algebraic.any())
     jacobian = structure.jacobian if mass.mixing is None else Pattern.of(full)
-    return _first_like(Structure(jacobian, Pattern.of(pattern), pivots, structure.indices))
-
-
-@lru_cache(maxsize=32)
-def _first_like(structure: Structure) -> Structure:
-    """The first structure that equalled this one, so that its elimination is planned once."""
-    return structure
+    return _shared(Structure(jacobian, Pattern.of(pattern), pivots, structure.indices))
 
 
 def _table(value: Any) -> Table | None:
@@ -136,9 +130,9 @@ def _structure_of_f(f: Program, tables: tuple[tuple[int, Table], ...]) -> Struct
         if len(origins) ** 2 > MOST_NONZEROS:
             return str(operation)
         pattern = np.ones((len(origins),) * 2, bool)
-    structure = _first_like(Structure(Pattern.of(pattern), None, pivots=False))
+    structure = _shared(Structure(Pattern.of(pattern), None, pivots=False))
     # A solver that holds f's indices must be compiled again for others, so it seldom holds them.
     indices = tuple((i, table) for i, table in tables if table.dtype.kind in "biu")
     if indices and takes_many_products(f, structure):
-        return _first_like(dataclasses.replace(structure, indices=indices))
+        return _shared(dataclasses.replace(structure, indices=indices))
     return structure

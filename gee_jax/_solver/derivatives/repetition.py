@@ -77,13 +77,13 @@ def first_solve(
     )
     if unlocated_switches(plan.model.f, params):
         monitors.append(UnlocatedJumps(params))
+    moves_impulses = any(jax.tree.leaves(perturbed.impulses))
     if plan.model.has_coincidences:
         times = (perturbed.t0, perturbed.span, perturbed.save_times, perturbed.stops)
-        moves_impulses = any(jax.tree.leaves(perturbed.impulses))
         monitors.append(Coincidences(moves_impulses, any(jax.tree.leaves(times))))
     saving = plan.saving._replace(settings=plan.verified)
     plan = dataclasses.replace(plan, saving=saving, derivative_monitors=tuple(monitors))
-    moves_jumps = plan.model.differentiated or any(jax.tree.leaves(perturbed.impulses))
+    moves_jumps = plan.model.differentiated or moves_impulses
     if plan.verified and plan.stepper.info.implicit and (moves_jumps or plan.model.max_crossings):
         plan = dataclasses.replace(plan, aim_share=_MOVING_JUMP_SHARE)
     return plan, problem
