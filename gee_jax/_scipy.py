@@ -20,8 +20,7 @@ from gee_jax._status import Code
 
 _METHODS = dict.fromkeys(("RK23", "RK45", "DOP853"), DEFAULT_METHOD)
 _METHODS |= {"Radau": "stiff", "BDF": "stiff", "LSODA": "auto"}
-_OPTIONS = ("rtol", "atol", "first_step", "max_step", "min_step", "max_steps", "global_tol")
-_OPTIONS += ("mass",)
+_OPTIONS = ("rtol", "atol", "first_step", "max_step", "min_step", "max_steps", "global_tol", "mass")
 # These describe the Jacobian, which is taken from `fun` itself.
 _NEEDLESS = ("jac", "jac_sparsity", "lband", "uband")
 # SciPy has no limit. Room to record steps grows tenfold at a time, up to this much.

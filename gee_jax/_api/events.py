@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gee_jax._api.frames import without_tables
 from gee_jax._api.options import as_sequence_array, check_real, pytree
 from gee_jax._api.state import conform_slope
 from gee_jax._methods.numbers import whole_number
@@ -79,6 +80,7 @@ class SteadyState:
     after: Any = None
 
     def __post_init__(self) -> None:
+        vars(self).update(without_tables(vars(self)))
         for name in ("rtol", "atol"):
             check_real(
                 name, getattr(self, name), "a finite number of 0 or more", lambda x: 0 <= x < np.inf

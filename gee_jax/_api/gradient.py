@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from gee_jax._api.frames import by_names
 from gee_jax._api.smoothness import is_smooth
 from gee_jax._api.solution import Solution
 from gee_jax._api.times import resolution_of
@@ -63,6 +64,7 @@ def grad_with_error(
             return solver(*given, **kwargs)
 
         point = args[argnums] if isinstance(argnums, int) else tuple(args[i] for i in positions)
+        point = by_names(point, kind=dict)
         found, ys, coincidences = _estimated(solved, loss, point)
         if coincidences is None:
             return found

@@ -1,5 +1,6 @@
 """The user's functions, state and parameters, traced together."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 
 from gee_jax._api import state
 from gee_jax._api.axes import Axes, leaf_axes
-from gee_jax._api.frames import readings_of_args
+from gee_jax._api.frames import readings_of_args, warn_of_labels
 from gee_jax._api.tracing import Arguments, Traced, shape_of, trace
 from gee_jax._pytrees import structure_of
 from gee_jax._solver.core.model import time_dtype
@@ -63,23 +64,22 @@ def trace_model(
         states.insert(0, y0)
     if axes.args is not None and state.is_number_list(args) and isinstance(axes.args, int):
         args = state.as_array(args)
-    readings = [
-        (y, Arguments.of(given, numbers))
-        for given in readings_of_args(args, axes.args)
-        for y in states
-        for numbers in _traced_numbers(given)
-    ]
-    for y, arguments in readings[:-1]:
-        try:
-            return _traced_model(f, others, y, arguments, axes)
-        except (TypeError, ValueError, AttributeError, LookupError):
-            continue
-    return _traced_model(f, others, *readings[-1], axes)
+    (forms, main), errors = readings_of_args(args, axes.args), {}
+    for number, form in enumerate(forms):
+        for y, kinds in itertools.product(states, _traced_numbers(form)):
+            try:
+                model = _traced_model(f, others, y, Arguments.of(form, kinds), axes)
+            except Exception as error:  # A wrong reading can fail in any way in the user's code.
+                errors[number] = error
+            else:
+                warn_of_labels(form)
+                return model
+    raise errors[main]
 
 
 def _traced_numbers(args: Any) -> list[tuple[type, ...]]:
     has_integers = any(type(leaf) is int for leaf in jax.tree.leaves(args))
-    return [(float, complex, int), (float, complex)][: 1 + has_integers]
+    return [(float, complex, int), (float, complex)] if has_integers else [(float, complex, int)]
 
 
 def _traced_model(

@@ -18,7 +18,9 @@ def picked(batch: Any, size: int, index: Any) -> Any:
             f"the index is {index!r:.60}, but only trajectories can be picked. Give a number, a "
             "slice or a mask. For times and components, index ys, as in sols.ys[:, -1]."
         )
-    if not isinstance(index, jax.core.Tracer | slice):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(index)):
+        index = jax.numpy.asarray(index)
+    elif not isinstance(index, slice):
         index = np.asarray(without_tables(index), None if np.size(index) else int)
         # JAX would clamp an index that is out of range.
         try:

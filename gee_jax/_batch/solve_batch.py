@@ -11,7 +11,7 @@ from gee_jax._api.advice import explaining_keywords
 from gee_jax._api.axes import Axes, read_axes
 from gee_jax._api.events import EventLike, Impulses
 from gee_jax._api.failure import raise_if_failed, warn_if_failed, without_padding
-from gee_jax._api.frames import without_tables
+from gee_jax._api.frames import by_names
 from gee_jax._api.handover import with_handover
 from gee_jax._api.memory import check_fits, device_memory, host_memory, trajectory_bytes
 from gee_jax._api.options import Steps
@@ -131,8 +131,8 @@ def _checked(request_for: Callable[[Axes], Request], in_axes: Any, args: Any) ->
                 request_for(guess and read_axes(guess))
             except _MISFITS:
                 continue
-            remedy = f"Say what differs between the trajectories, as in in_axes={guess!r:.200}."
-            remedy = remedy if guess else "For one trajectory, call gee.solve."
+            remedy = f"If other inputs differ between them, say so, as in in_axes={guess!r:.200}."
+            remedy = remedy if guess else "If y0 is a single state, call gee.solve."
             kind = next(kind for kind in _MISFITS if isinstance(error, kind))
             raise kind(
                 "in_axes is not given, so y0 was taken to have a row for each trajectory, and args "
@@ -143,7 +143,7 @@ def _checked(request_for: Callable[[Axes], Request], in_axes: Any, args: Any) ->
 
 def _guesses(args: Any) -> list[Any]:
     """Values of `in_axes` that the user may have meant. None stands for a single solve."""
-    arrays = with_arrays(without_tables(args, by_name=True))
+    arrays = with_arrays(by_names(args))
     sizes = [np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)]
     longest = max(sizes, default=())
     own = jax.tree.map(lambda a: 0 if np.shape(a)[:1] == longest else None, arrays)

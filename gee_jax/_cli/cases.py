@@ -16,7 +16,7 @@ from gee_jax._cli.tables.columns import (
     unknown,
     unknown_column,
 )
-from gee_jax._cli.tables.sheet import columns_of, without_columns
+from gee_jax._cli.tables.sheet import columns_of
 from gee_jax._cli.tables.text import read_delimited
 from gee_jax._cli.tables.workbook import read_workbook
 from gee_jax._methods.numbers import exact
@@ -96,7 +96,7 @@ def _from_file(options: argparse.Namespace, model: Model, y0: np.ndarray | None)
                 sheet = read_workbook(path, parameters, title)
             else:
                 sheet = read_delimited(path, parameters)
-            columns = columns_of(path, without_columns(sheet, ignored), parameters, size)
+            columns = columns_of(path, sheet, parameters, size, ignored)
         lengths = {column.heading: len(column.values) for column in columns}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"the lengths differ: {lengths}. Give one value for each trajectory.")

@@ -1,5 +1,6 @@
 """pandas in, pandas out, and single trajectories of a batch."""
 
+import operator
 import subprocess
 import sys
 
@@ -54,6 +55,40 @@ def test_a_shared_table_is_read_by_its_labels_or_as_arrays():
     by_label = sweep((shared, column(2 * RATES)), lambda t, y, a: -a[0].half * a[1] * y, (None, 0))
     as_array = sweep((shared, RATES), lambda t, y, a: -jnp.prod(a[0]) * a[1] * y, (None, 0))
     np.testing.assert_allclose([by_label.ys, as_array.ys], [EXACT] * 2, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("args", "rate"),
+    [
+        (
+            pd.DataFrame({"z": RATES, "a": 0.0}),
+            lambda row: row.z + next(iter(row.values())) * row.a,
+        ),
+        (pd.DataFrame({"z": RATES, "a": 0.0}), lambda row: operator.sub(*row)),
+        (pd.DataFrame(np.c_[RATES, 0 * RATES]), lambda row: operator.sub(*row)),
+    ],
+)
+def test_a_row_is_read_by_name_or_in_the_order_of_the_columns(args, rate):
+    np.testing.assert_allclose(sweep(args, lambda t, y, row: -rate(row) * y).ys, EXACT, atol=1e-5)
+
+
+def test_a_row_of_a_mixed_frame_serves_as_args_and_as_y0():
+    row = pd.DataFrame({"name": ["a"], "k": [2.0], "y": [3.0]}).iloc[0]
+    f = jax.jit(lambda t, y, row: -row["k"] * y)
+    sol = gee.solve(f, (0, 1), row[["y"]], row[["k"]], method=CHEAP)
+    np.testing.assert_allclose(sol.ys, [[3 * np.exp(-2)]], atol=1e-5)
+    with pytest.raises(TypeError, match="f uses NumPy"):
+        gee.solve(lambda t, y, row: row.k * np.sin(y), (0, 1), 1.0, row)
+
+
+def test_a_table_of_doses_is_indexed_by_position():
+    doses = pd.DataFrame({"hour": [0.0, 0.5], "mg": [1.0, 2.0]}, index=[1, 0])
+    impulses = gee.Impulses(doses.hour, lambda t, y, doses, i: y + doses["mg"][i])
+    sol = gee.solve(lambda t, y, _: -y, (0, 1), 0.0, doses, method=CHEAP, impulses=impulses)
+    np.testing.assert_allclose(sol.ys, np.exp(-1) + 2 * np.exp(-0.5), atol=1e-5)
+    with pytest.warns(UserWarning, match="by label"):
+        sol = gee.solve(lambda t, y, k: -k[0] * y, (0, 1), 1.0, doses.mg, method=CHEAP)
+    np.testing.assert_allclose(sol.ys, np.exp(-2), atol=1e-5)
 
 
 def test_every_other_array_may_be_a_table():

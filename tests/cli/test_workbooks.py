@@ -41,6 +41,9 @@ def saved(path, rows, change=lambda sheet: None):
     [
         ([HEADER, A, B, [], ["Lab book p. 12"], ["3 runs in all"]], "ab", r"footnotes: row 5.*6"),
         ([HEADER, A, B, ["Source:", "the lab book"]], "ab", r"footnotes: row 4 \(Source"),
+        ([HEADER, A, B, ["Source: Smith et al.", 2019], ["1) a guess"]], "ab", "row 4.*row 5"),
+        ([HEADER, [None, "rad", 1], A, B], "ab", "units"),
+        ([HEADER, ["g", 1, "50%"], ["b:", 3, "7%"]], ["g", "b:"], "fractions"),
         ([HEADER, [None, "g", "1/s"], A, B], "ab", r"units.*: row 2 \(g, 1/s\)"),
         ([HEADER, ["Unit", "furlongs", "-"], A, B], "ab", "units"),
         ([HEADER, ["a", 1, "50%"], ["b", 3, "7 %"]], "ab", "fractions.*: rho"),
@@ -56,6 +59,7 @@ def test_what_is_assumed_is_said(rows, labels, said, name, tmp_path):
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
+        ([["rho", "5%"], [], HEADER[:2], A[:2]], "row 1 holds the known name 'rho'"),
         ([HEADER, A, ["b"]], r"row 3, column 2 \(y0\[0\]\) is empty"),
         ([HEADER, ["a", "m", "s"], B], "no number"),
         ([HEADER, [None, "N/A", "N/A"], B], "no number"),
@@ -120,6 +124,23 @@ def test_choosing_a_sheet_and_ignoring_columns(tmp_path):
             gather(file, **given)
 
 
+@pytest.mark.parametrize(
+    ("last", "words"), [([2], "is empty"), (["Total", 3], "row 3 is ambiguous")]
+)
+def test_ignoring_a_column_hides_no_fault_of_a_row(last, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        gather(saved(tmp_path / "a.csv", [["period", "rho"], [1, 1], last]), ignore=["period"])
+
+
+def test_a_case_or_a_heading_is_not_taken_for_the_other(tmp_path):
+    with pytest.warns(UserWarning):
+        found = gather(saved(tmp_path / "a.csv", [["sex", "rho"], ["M", "5%"], ["F", "7%"]]))
+    assert found["rho"].tolist() == [0.05, 0.07]
+    path = saved(tmp_path / "a.xlsx", [HEADER, A, [2024], B], lambda x: x.merge_cells("A3:C3"))
+    with pytest.raises(ValueError, match=r"row 3, column 2 .* is empty"):
+        gather(path)
+
+
 def test_only_labels_are_read_as_shown(tmp_path):
     def change(sheet):
         sheet["A2"].number_format = sheet["C2"].number_format = "000"
@@ -137,6 +158,8 @@ def test_only_labels_are_read_as_shown(tmp_path):
         ("0.00", 2.675, "2.68"),
         ("#,##0", 12345, "12,345"),
         ("0.0%", 0.125, "12.5%"),
+        ("0.0#", 1.25, "1.25"),
+        ("0.0#", 1.4, "1.4"),
         ("0.00E+00", 5, None),
         ("@", 5, None),
         ("[$-409]d\\-mmm\\-yy;@", datetime.datetime(2026, 3, 1), "1-Mar-26"),

@@ -46,6 +46,11 @@ def is_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(_bare(cell)))
 
 
+def is_value(cell: str) -> bool:
+    """Whether it looks like a number or a percentage."""
+    return is_numeric(_without_percent(cell))
+
+
 def decimal_mark(cells: Iterable[str], semicolons: bool) -> str | None:
     """The mark of the first cell that can be read one way only; None if commas leave it open."""
     commas = False

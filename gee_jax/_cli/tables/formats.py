@@ -12,7 +12,7 @@ from typing import Any
 _BY_LOCALE = {"mm-dd-yy": "yyyy-mm-dd", "m/d/yy h:mm": "yyyy-mm-dd hh:mm"}
 _LITERAL = r'"[^"]*"|\\.|[_*].|\[[^\]]*\]'
 _DATE_TOKEN = re.compile(rf"{_LITERAL}|am/pm|y+|m+|d+|h+|s+|.", re.IGNORECASE)
-_NUMBER_TOKEN = re.compile(rf"{_LITERAL}|[0#][0#,]*(?:\.0+)?|.")
+_NUMBER_TOKEN = re.compile(rf"{_LITERAL}|[0#][0#,]*(?:\.[0#]+)?|.")
 # For each letter of a date's format, strftime's field by how often the letter stands.
 _FIELDS = {"y": "yyYY", "m": "mmbB", "d": "ddaA", "h": "HH", "minute": "MM", "s": "SS"}
 # Enough digits for any float64 in full.
@@ -23,7 +23,7 @@ def shown(value: Any, number_format: str) -> str | None:
     """The text of a cell with this value and format."""
     code = _BY_LOCALE.get(number_format, number_format).split(";")[0]
     if isinstance(value, datetime.date | datetime.time):
-        return _date(value, _DATE_TOKEN.findall(code))
+        return None if "s.0" in code.lower() else _date(value, _DATE_TOKEN.findall(code))
     if type(value) in (int, float) and 0 <= value < float("inf"):
         return _number(Decimal(repr(value)), _NUMBER_TOKEN.findall(code))
     return None
@@ -59,6 +59,8 @@ def _number(value: Decimal, tokens: list[str]) -> str | None:
     whole, _, fraction = fields[-1].partition(".")
     value = _EXACT.quantize(value * 100 ** tokens.count("%"), Decimal(10) ** -len(fraction))
     digits, point, decimals = format(value, ",f" if "," in whole else "f").partition(".")
+    required = fraction.count("0")
+    decimals = decimals[:required] + decimals[required:].rstrip("0")
     digits = digits.zfill("".join([*fields[:-1], whole]).count("0")) + point + decimals
     # The digits fill the fields from the right, and the first field takes all that are left.
     parts, left = [], len(fields)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee_jax._cli.tables.cells import QUANTITY, UNSAVED_FORMULA, is_numeric
+from gee_jax._cli.tables.cells import QUANTITY, UNSAVED_FORMULA, is_value
 from gee_jax._cli.tables.columns import LABEL, meaning_of, without_unit
 
 # A spreadsheet's error values start like comments, and must be refused as cells.
@@ -35,7 +35,7 @@ _SYMBOL = (
     r"(?:\^?[-−]?\d|[⁻¹²³]+)?"
 )
 _UNIT = re.compile(rf"\[[^\]]*\]|\(\D[^)]*\)|(?:1 ?/ ?|per )?{_SYMBOL}(?: ?[/*·. ] ?{_SYMBOL})*")
-_NOTE = re.compile(r"[*†‡¹²³]|(?:sources?|notes?|quelle|remarks?)\s*:", re.IGNORECASE)
+_NOTE = re.compile(r"[*†‡¹²³]|\d\)\s|(?:sources?|notes?|quelle|remarks?)\s*:", re.IGNORECASE)
 _UNITS_LABEL = re.compile(r"[(\[]?units?[)\]]?:?", re.IGNORECASE)
 
 
@@ -69,7 +69,7 @@ def _meanings(cells: list[str], parameters: Collection[str]) -> list[str]:
 
 
 def _numbers_in(row: Row) -> int:
-    return sum(map(is_numeric, row.cells))
+    return sum(map(is_value, row.cells))
 
 
 def _top(rows: Iterable[Row]) -> Iterable[Row]:
@@ -115,13 +115,16 @@ def check_outside(rows: Sequence[Row], header: Row, parameters: Collection[str])
 
 def holds_units(row: Row, header: Row, parameters: Collection[str]) -> bool:
     """Whether the row under the header gives the columns' units, and is no case with bad cells."""
-    if _numbers_in(row):
+    # A quantity without a dimension has the unit 1.
+    if _numbers_in(row) > row.cells.count("1"):
         return False
-    if any(map(_UNITS_LABEL.fullmatch, row.cells)):
+    if not _numbers_in(row) and any(map(_UNITS_LABEL.fullmatch, row.cells)):
         return True
-    labels = (i for i, name in enumerate(header.cells) if meaning_of(name, parameters) == LABEL)
-    unlabelled = not any(row.cell(i).strip("-–[]()") for i in labels)
-    return unlabelled and any(cell != "N/A" and _UNIT.fullmatch(cell) for cell in row.cells)
+    meanings = [meaning_of(without_unit(name, parameters), parameters) for name in header.cells]
+    if any(row.cell(i).strip("-–[]()") for i, name in enumerate(meanings) if name == LABEL):
+        return False
+    own = [row.cell(i) for i, name in enumerate(meanings) if name not in (None, LABEL)]
+    return any(cell != "N/A" and _UNIT.fullmatch(cell) for cell in own)
 
 
 def count_footnotes(rows: Sequence[Row]) -> int:
@@ -129,12 +132,14 @@ def count_footnotes(rows: Sequence[Row]) -> int:
     count = 0
     for i in range(len(rows) - 1, 0, -1):
         first, *others = filter(None, rows[i].cells)
-        is_value = QUANTITY.match(first) and len(first.split()) <= 2
-        if is_value or first == UNSAVED_FORMULA or re.fullmatch(r"#\S+", first):
+        # Commas may have split a note, but then it holds fewer numbers than a case does.
+        is_marked = _NOTE.match(first) and _numbers_in(rows[i]) < _numbers_in(rows[0])
+        is_cell = QUANTITY.match(first) and len(first.split()) <= 2
+        is_cell = is_cell or first == UNSAVED_FORMULA or re.fullmatch(r"#\S+", first)
+        is_case = others and (not first.endswith(":") or _numbers_in(rows[i]))
+        if not is_marked and (is_cell or is_case):
             break
-        if others and (not first.endswith(":") or _numbers_in(rows[i])):
-            break
-        if rows[i].number > rows[i - 1].number + 1 or _NOTE.match(first):
+        if is_marked or rows[i].number > rows[i - 1].number + 1:
             count = len(rows) - i
     return count
 

@@ -12,12 +12,14 @@ class Markup(NamedTuple):
     """Rows and columns are counted from 1.
 
     Attributes:
+        is_hidden: Whether the whole sheet is hidden.
         hidden_rows: The rows that are hidden, as by a filter.
         hidden_columns: Likewise, in ranges.
         merged: The rows and the columns of each range of merged cells.
         unsaved: The row and column of each formula that has no saved value.
     """
 
+    is_hidden: bool
     hidden_rows: set[int]
     hidden_columns: list[range]
     merged: list[tuple[range, range]]
@@ -46,7 +48,7 @@ def read_markup(archive: zipfile.ZipFile, title: str) -> Markup:
     path = next(path for link, path in _targets(archive, part) if link.get("Id") == key)
     # XlsxWriter, which pandas may use, saves 0 for each formula and asks for a recalculation.
     never_computed = any(_is_set(x, "fullCalcOnLoad") for x in book.iterfind("{*}calcPr"))
-    found, row = Markup(set(), [], [], []), 0
+    found, row = Markup(entry.get("state", "visible") != "visible", set(), [], [], []), 0
     with archive.open(path) as file:
         for _, element in ElementTree.iterparse(file):
             tag = element.tag.rpartition("}")[2]

@@ -16,6 +16,7 @@ from gee_jax._cli.tables.cells import (
     Formatted,
     decimal_mark,
     is_numeric,
+    is_value,
     number,
 )
 from gee_jax._cli.tables.columns import (
@@ -94,19 +95,6 @@ def _quoted(row: Row) -> str:
     return f"row {row.number} ({', '.join(filter(None, row.cells)):.45})"
 
 
-def without_columns(sheet: Sheet, ignored: Collection[str]) -> Sheet:
-    """The sheet with the columns of `--ignore` emptied, so that the others keep their numbers."""
-    dropped = set(named_in(sheet.header.cells, ignored))
-
-    def emptied(row: Row) -> Row:
-        return row._replace(cells=["" if i in dropped else x for i, x in enumerate(row.cells)])
-
-    if not dropped:
-        return sheet
-    rows = [row if row.number < sheet.header.number else emptied(row) for row in sheet.rows]
-    return sheet._replace(header=emptied(sheet.header), rows=[r for r in rows if any(r.cells)])
-
-
 def _labels(rows: list[Row], i: int) -> np.ndarray:
     for row in rows:
         if row.cell(i) == UNSAVED_FORMULA:
@@ -131,17 +119,21 @@ def _is_remark(heading: str, cells: list[str], parameters: Collection[str]) -> b
         return True
     names = [*map(folded, parameters), "y0[0]", "t0", "t1"]
     if difflib.get_close_matches(folded(heading), names, 1, _MISSPELT):
-        return not any(map(QUANTITY.match, cells))
+        return not any(map(QUANTITY.match, cells)) and UNSAVED_FORMULA not in cells
     return not any(map(is_numeric, cells))
 
 
 def _roles(
-    path: str, header: Row, rows: list[Row], parameters: Collection[str]
+    path: str, header: Row, rows: list[Row], parameters: Collection[str], left_out: Collection[int]
 ) -> tuple[int | None, dict[int, str]]:
     """The column of labels, and the names of the columns of numbers. The rest is ignored."""
     labels: list[tuple[int, int]] = []
     numeric, ignored = {}, []
     for i, heading in enumerate(header.cells):
+        if i in left_out:
+            continue
+        if heading == UNSAVED_FORMULA:
+            raise ValueError(f"row {header.number}, column {i + 1} {UNSAVED_COMPLAINT}")
         name = without_unit(heading, parameters)
         meaning = meaning_of(name, parameters)
         if meaning == LABEL:
@@ -161,7 +153,7 @@ def _roles(
             # Some parameters are found only once y0 is known, so the caller refuses unknown names.
             numeric[i] = heading
     ranked = [i for _, i in sorted(labels)]
-    _check_headed(header, rows, {*numeric, *ignored, *ranked})
+    _check_headed(header, rows, {*numeric, *ignored, *ranked, *left_out})
     passed = sorted(ignored + ranked[1:])
     mention(path, "ignored", [f"column {i + 1} ({header.cells[i] or 'unnamed'})" for i in passed])
     counters = [f"column {i + 1} ({header.cells[i]})" for rank, i in labels if rank > len(LABELS)]
@@ -194,7 +186,7 @@ def _check_not_vectors(rows: list[Row], i: int, decimal_commas: bool) -> None:
 
 
 def columns_of(
-    path: str, sheet: Sheet, parameters: Collection[str], size: int | None
+    path: str, sheet: Sheet, parameters: Collection[str], size: int | None, ignored: Collection[str]
 ) -> list[Column]:
     """Text for the labels, and floats for the rest. `size` is that of y0, if it is known."""
     header = sheet.header
@@ -202,10 +194,10 @@ def columns_of(
         raise ValueError(RESULT_FILE)
     rows = _cases(path, sheet, parameters)
     for row in rows:
-        if not any(map(is_numeric, row.cells)) and sum(map(bool, row.cells)) > 1:
+        if not any(map(is_value, row.cells)) and sum(map(bool, row.cells)) > 1:
             layout.check_one_table(row, header, parameters)
     layout.check_summary_words(rows)
-    label, numeric = _roles(path, header, rows, parameters)
+    label, numeric = _roles(path, header, rows, parameters, named_in(header.cells, ignored))
     if not numeric and label is None:
         raise ValueError(f"row {header.number}: {unknown(max(header.cells, key=len), parameters)}")
     whole = [i for i, name in numeric.items() if folded(name) == "y0" and name not in parameters]

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from gee_jax._cli.tables.cells import UNSAVED_FORMULA, Formatted, is_numeric
+from gee_jax._cli.tables.cells import UNSAVED_FORMULA, Formatted, is_value
 from gee_jax._cli.tables.formats import shown
 from gee_jax._cli.tables.layout import COMMENT, NO_HEADER, Row, find_header
 from gee_jax._cli.tables.sheet import Sheet, mention
@@ -85,9 +85,9 @@ def read_workbook(path: str, parameters: Collection[str], wanted: str | None) ->
     sheets = _load(path)
     titles = [t for t in sheets if sheets[t]] if wanted is None else [_named(sheets, wanted)]
     headers = {
-        title: header
+        title: found
         for title in titles
-        if (header := find_header(sheets[title], parameters, spaced=False))
+        if (found := find_header(sheets[title], parameters, spaced=False))
     }
     if not headers:
         raise ValueError(NO_HEADER)
@@ -101,13 +101,14 @@ def read_workbook(path: str, parameters: Collection[str], wanted: str | None) ->
 
     with _parsing(), zipfile.ZipFile(path) as archive:
         markup = read_markup(archive, title)
+    mention(path, "hidden, but solved", [f"sheet {title!r}"] * markup.is_hidden)
     header = headers[title].row
     hidden = [
         name
         for i, name in enumerate(header.cells, 1)
         if name and any(i in columns for columns in markup.hidden_columns)
     ]
-    mention(path, "hidden in the sheet, but read as any other column", hidden)
+    mention(path, "hidden in the sheet, but treated as any other column", hidden)
     rows = _with_markup(path, sheets[title], header, markup)
     return Sheet(header, rows, hidden=markup.hidden_rows)
 
@@ -128,8 +129,9 @@ def _with_markup(path: str, given: list[Row], header: Row, markup: "Markup") -> 
         text = rows[down[0]].cell(across[0] - 1) if down[0] in rows else ""
         if down[0] <= header.number or not text:
             continue
-        # A text across several columns is a note, and no value for each of them.
-        columns = across[: len(header.cells) if is_numeric(text) else 1]
+        # A text across several columns, or anything from the first on, is a heading.
+        is_shared = is_value(text) and across[0] > 1
+        columns = across[: len(header.cells) if is_shared else 1]
         covered = numbers[bisect_left(numbers, down.start) : bisect_left(numbers, down.stop)]
         for number in covered:
             for column in columns:
