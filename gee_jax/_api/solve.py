@@ -14,7 +14,6 @@ from gee_jax._api.solution import Solution
 from gee_jax._api.trajectory import solve_trajectory
 from gee_jax._backends.choice import Backend
 from gee_jax._backends.compiled import jit_for
-from gee_jax._backends.kernel.runtime import listen_for_ctrl_c
 from gee_jax._methods.catalogue import DEFAULT_METHOD, MethodLike
 
 
@@ -102,5 +101,4 @@ def solve(
 
 def _run(request: Request) -> Solution:
     check_fits(request.spec.plan, 1, device_memory(1))
-    listen_for_ctrl_c()
     return jit_for(solve_trajectory, request.spec)(request.values)

@@ -8,6 +8,7 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from gee_jax._api.solution import Solution
 from gee_jax._backends.kernel.runtime import stop_solves
 from gee_jax._batch.flat import Batch
 from gee_jax._settings import with_callers_settings
+from gee_jax._status import Code, SolveError, message
 
 _ALIGNMENT = 64
 # After Ctrl-C, threads that go on are told again this often, so that a user notices no delay.
@@ -46,13 +48,21 @@ def solve_in_chunks(
     chunk = math.ceil(size / count)
     rows, shared = list(map(_on_host, batch.rows)), batch.shared
     results: list[Any] = []
-    lock = threading.Lock()
+    lock, abandoned = threading.Lock(), threading.Event()
 
     def solve_chunk(index: int) -> int:
         # The last chunk overlaps the one before, so that all share one compiled program.
         start = min(index * chunk, size - chunk)
-        part = solver(Batch(batch.layout, [a[start : start + chunk] for a in rows], shared))
-        part = jax.tree.map(np.asarray, part)
+        if abandoned.is_set():
+            raise SolveError(message(Code.INTERRUPTED))
+        try:
+            part = solver(Batch(batch.layout, [a[start : start + chunk] for a in rows], shared))
+            part = jax.tree.map(np.asarray, part)
+            if (part.status.code == int(Code.INTERRUPTED)).any():
+                raise SolveError(message(Code.INTERRUPTED))
+        except Exception:
+            abandoned.set()
+            raise
         with lock:
             if not results:
                 blank = jax.tree.map(lambda a: _aligned_empty((size, *a.shape[1:]), a.dtype), part)
@@ -67,10 +77,12 @@ def solve_in_chunks(
     solve, indices = with_callers_settings(solve_chunk), range(math.ceil(size / chunk))
     try:
         with tqdm(total=size, unit=" trajectories", disable=not progress) as bar:
-            for index in indices if workers > 1 else ():
-                futures.append(pool.submit(solve, index))
+            # The pool refuses work in an exit handler. This thread solves what it has not taken.
+            with suppress(RuntimeError):
+                for index in indices if workers > 1 else ():
+                    futures.append(pool.submit(solve, index))
             for index in indices:
-                bar.update(futures[index].result() if futures else solve(index))
+                bar.update(futures[index].result() if index < len(futures) else solve(index))
     except KeyboardInterrupt:
         pool.shutdown(wait=False, cancel_futures=True)
         # A thread that was still compiling starts its solve after the signal, and would run on.

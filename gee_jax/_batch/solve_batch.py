@@ -20,7 +20,6 @@ from gee_jax._api.solution import Solution
 from gee_jax._api.state import with_arrays
 from gee_jax._arrays import bytes_of
 from gee_jax._backends.choice import Backend
-from gee_jax._backends.kernel.runtime import listen_for_ctrl_c
 from gee_jax._batch.chunks import solve_in_chunks
 from gee_jax._batch.devices import choose_mesh, solve_on_mesh
 from gee_jax._batch.flat import Batch, flatten, solve_rows, solve_rows_eagerly
@@ -191,7 +190,6 @@ def _dispatch(batch: Batch, mesh: Any, chunk_size: int | None, progress: bool) -
     most = chunk_size or max(most, 1)
 
     def solver(batch: Batch) -> Solution:
-        listen_for_ctrl_c()
         return solve_rows_eagerly(*batch) if mesh is None else _solve(mesh, batch)
 
     if workers == 1 and most >= size and not progress:

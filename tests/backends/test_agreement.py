@@ -177,7 +177,7 @@ def test_assembles_for_aarch64(triple, monkeypatch):
     monkeypatch.setattr(launch, "_kernel", launch._kernel.__wrapped__)
     monkeypatch.setattr(compiler, "write", for_both)
     jax.grad(lambda t1: pendulum_ends(t1).sum())(3.0)
-    objects.append(object_code(runtime.source(Listener(), None), arm))
+    objects.append(object_code(runtime.source(Listener()), arm))
     # The number for AArch64 in an ELF file's header, and in a Mach-O file's.
     assert [code[18] == 183 or code[4:8] == b"\x0c\0\0\1" for code in objects] == [True] * 3
 

@@ -1,9 +1,8 @@
-"""Stops native solves on Ctrl-C.
+"""Stops native solves on Ctrl-C, by changing a count that every loop of a solve compares.
 
-Python runs its handlers only on the main thread, which may be waiting for a solve. So a thread
-here reads the signals from a pipe, and changes a count that every loop of a solve compares. Signals
-reach the pipe from the start of a solve until the main thread runs Python again with no solve left.
-So one that Python has dealt with before a solve began does not stop that solve.
+A relay writes each signal into a pipe, and has Python call `Listener.answer` just after the
+signal's own handler. Python does that only on the main thread, which may be blocked on a solve. So
+another thread reads the pipe too, and stops the solves if no answer comes.
 """
 
 import ctypes
@@ -12,7 +11,7 @@ import selectors
 import signal
 import sys
 import threading
-from collections.abc import Callable
+import time
 from contextlib import suppress
 
 from gee_jax._backends.kernel.relay import Relays
@@ -20,10 +19,13 @@ from gee_jax._backends.kernel.relay import Relays
 # JAX looks for signals five times a second while it waits. A main thread that has not answered
 # after this long is reading an array or running the solve itself, and will not answer.
 _ANSWER_SECONDS = 0.3
+# A program that goes on this long with results of NaN may be a loop that they keep going.
+_OVERDUE_SECONDS = 1.0
 # The handlers of these modules cancel the running task, which a solve within it would never notice.
 _EVENT_LOOPS = ("asyncio.runners", "ipykernel.", "trio.")
 # One read takes up to this many signals, which is all that a pipe holds on Linux.
 _PIPE_BYTES = 1 << 16
+_FLAGS = ("stops", "unanswered", "running", "under_way", "closing")
 
 
 class Flags(ctypes.Structure):
@@ -31,20 +33,30 @@ class Flags(ctypes.Structure):
 
     Attributes:
         stops: A count. A solve stops when it changes.
-        unanswered: 1 from a stop until the main thread runs Python. New solves then stop too.
-        running: How many calls from XLA are under way.
+        unanswered: Above 0 from a stop until the main thread answers, so that new solves stop too.
+            While it is 1, a stopped solve gives NaN. Otherwise it fails.
+        running: How many calls from XLA have begun and not ended.
+        under_way: 1 between two checks of one of XLA's loops, and after a solve has given NaN.
         closing: 1 while Python exits, when calls are refused.
-        listening: 1 while signals are copied into the pipe.
     """
 
-    _fields_ = tuple(
-        (name, ctypes.c_int32)
-        for name in ("stops", "unanswered", "running", "closing", "listening")
-    )
+    _fields_ = tuple((name, ctypes.c_int32) for name in _FLAGS)
 
-    def address(self, name: str) -> int:
-        """Where one of the flags lies in memory."""
-        return ctypes.addressof(self) + getattr(Flags, name).offset
+    def addresses(self) -> dict[str, int]:
+        """Where each flag lies in memory."""
+        return {name: ctypes.addressof(self) + getattr(Flags, name).offset for name in _FLAGS}
+
+
+def _spare_signal() -> int:
+    """The number of a signal that nothing uses, or 0. It is never sent, but only simulated."""
+    if hasattr(signal, "SIGRTMIN"):
+        # Libraries take real-time signals from either end.
+        candidates = list(range(signal.SIGRTMIN + 8, signal.SIGRTMIN + 16))
+    else:
+        candidates = [
+            getattr(signal, name) for name in ("SIGEMT", "SIGIO") if hasattr(signal, name)
+        ]
+    return next((int(n) for n in candidates if signal.getsignal(n) == signal.SIG_DFL), 0)
 
 
 class Listener:
@@ -56,60 +68,81 @@ class Listener:
     """
 
     def __init__(self) -> None:
-        self.flags = Flags()
-        self._signals, pipe = os.pipe()
-        for end in (self._signals, pipe):
+        self.flags, self._pipe = Flags(), os.pipe()
+        for end in self._pipe:
             os.set_blocking(end, False)
-        self.relays = Relays(pipe, self.flags.address("listening"))
-        self._lock, self._answered = threading.Lock(), threading.Event()
+        self.relays = Relays(self._pipe[1])
+        # A handler may be called within itself.
+        self._lock = threading.RLock()
         self._stop_is_due = self._in_event_loop = False
 
-    def start(self, ask_main_thread: Callable[[], None]) -> None:
-        """Start the thread, given a function that has the main thread call `answer`."""
+    def start(self) -> None:
+        """Install the relays, and start the thread."""
+        os.register_at_fork(after_in_child=self._disconnect)
+        threading.Thread(target=self._watch, name="gee-jax Ctrl-C", daemon=True).start()
         self.relays.install()
-        threading.Thread(
-            None, self._watch, "gee-jax Ctrl-C", [ask_main_thread], daemon=True
-        ).start()
-        os.register_at_fork(after_in_child=lambda: setattr(self.flags, "listening", 0))
+        # Only the main thread may set a handler.
+        if threading.current_thread() is threading.main_thread():
+            self._claim_spare_signal()
+        else:
+            self._pending = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(
+                self._claim_spare_signal
+            )
+            ctypes.pythonapi.Py_AddPendingCall(self._pending, None)
 
-    def answer(self) -> None:
-        """Called on the main thread, which has therefore run the handlers of all signals so far."""
+    def _claim_spare_signal(self, _: object = None) -> int:
+        """Make `answer` its handler. The result tells Python that a pending call has succeeded."""
+        if number := _spare_signal():
+            with suppress(ValueError, OSError):
+                signal.signal(number, self.answer)
+                self.relays.spare.value = number
+        return 0
+
+    def answer(self, *_: object) -> None:
+        """Stop the solves so far. Those that begin after Python has dealt with Ctrl-C may run."""
         with self._lock:
             self._collect()
+            raises = self._in_event_loop and (self.flags.running or self.flags.under_way)
+            self.flags.unanswered = 0
             if self._stop_is_due:
                 self.flags.stops += 1
-                self._stop_is_due = False
-                self._answered.set()
-            raises, self._in_event_loop = self._in_event_loop, False
-        if not self.flags.running:
-            self.flags.listening = 0
-            # Another thread may have started a solve since the first test.
-            if self.flags.running:
-                self.flags.listening = 1
+                self.flags.under_way = 0
+            self._stop_is_due = self._in_event_loop = False
         if raises and _is_in_task():
             raise KeyboardInterrupt
 
-    def _watch(self, ask_main_thread: Callable[[], None]) -> None:
+    def _watch(self) -> None:
         selector = selectors.DefaultSelector()
-        selector.register(self._signals, selectors.EVENT_READ)
+        selector.register(self._pipe[0], selectors.EVENT_READ)
         while selector.select():
             with self._lock:
                 self._collect()
-                if not self._stop_is_due:
-                    continue
-                self._answered.clear()
-            ask_main_thread()
-            self._answered.wait(_ANSWER_SECONDS)
-            with self._lock:
-                if self._stop_is_due:
-                    self.flags.unanswered = 1
+                if self._stop_is_due and not self._can_answer():
                     self.flags.stops += 1
-                    ask_main_thread()
+                    self._stop_is_due = self._in_event_loop = False
+            self._stop_if_unanswered()
+
+    def _can_answer(self) -> bool:
+        number = self.relays.spare.value
+        return bool(number) and signal.getsignal(number) == self.answer
+
+    def _stop_if_unanswered(self) -> None:
+        for level, seconds in enumerate((_ANSWER_SECONDS, _OVERDUE_SECONDS), 1):
+            deadline = time.monotonic() + seconds
+            while self._stop_is_due and time.monotonic() < deadline:
+                time.sleep(0.01)
+            with self._lock:
+                if not self._stop_is_due:
+                    return
+                self.flags.unanswered = level
+                self.flags.stops += 1
+                # An exception may have cut an answer short.
+                ctypes.pythonapi.PyErr_SetInterruptEx(self.relays.spare)
 
     def _collect(self) -> None:
         """Read the pipe, and note whether its signals call for a stop."""
         try:
-            numbers = os.read(self._signals, _PIPE_BYTES)
+            numbers = os.read(self._pipe[0], _PIPE_BYTES)
         except BlockingIOError:
             return
         # A program with a handler of its own may well want its solve to finish.
@@ -117,6 +150,13 @@ class Listener:
             module = getattr(getattr(handler, "func", handler), "__module__", None) or ""
             self._in_event_loop |= module.startswith(_EVENT_LOOPS)
             self._stop_is_due |= self._in_event_loop or handler is signal.default_int_handler
+
+    def _disconnect(self) -> None:
+        """The signals of a forked process must not stop its parent's solves."""
+        self._lock = threading.RLock()
+        with open(os.devnull, "r+b") as nowhere:
+            for end in self._pipe:
+                os.dup2(nowhere.fileno(), end, inheritable=False)
 
 
 def _is_in_task() -> bool:

@@ -14,15 +14,20 @@ from gee_jax._backends.kernel.target import LLVM_LOCK
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A `struct sigaction` starts with the handler, and has fewer words than this on all systems.
 _Action = ctypes.c_size_t * 32
-# It takes no lock, and knows nothing of Python or of the handler that it calls.
+# It writes the number's first byte, which is its lowest on all our processors. The functions that
+# it calls take no lock. Python 3.11 crashes if it simulates a signal that has no handler, and
+# ignores the number 0.
 _RELAY = """
 define void @relay(i32 %number, ptr %info, ptr %context) {{
   %byte = alloca i32
   store i32 %number, ptr %byte
-  %count = load atomic i32, ptr inttoptr (i64 {listening} to ptr) seq_cst, align 4
-  %length = zext i32 %count to i64
-  call i64 inttoptr (i64 {write} to ptr)(i32 {pipe}, ptr %byte, i64 %length)
+  call i64 inttoptr (i64 {write} to ptr)(i32 {pipe}, ptr %byte, i64 1)
   call void inttoptr (i64 {handler} to ptr)(i32 %number, ptr %info, ptr %context)
+  %spare = load atomic i32, ptr inttoptr (i64 {spare} to ptr) seq_cst, align 4
+  %own = call i64 inttoptr (i64 {getsig} to ptr)(i32 %spare)
+  %has_handler = icmp sgt i64 %own, 1
+  %simulated = select i1 %has_handler, i32 %spare, i32 0
+  call i32 inttoptr (i64 {simulate} to ptr)(i32 %simulated)
   ret void
 }}
 """
@@ -33,14 +38,21 @@ class Relays:
 
     Attributes:
         installed: The handler of each of `SIGNALS` when `install` last ran.
+        spare: The signal whose Python handler is to run after each of those, or 0.
     """
 
-    def __init__(self, pipe: int, listening: int) -> None:
-        """`listening` is the address of a flag. Signals are copied while it is 1."""
-        self.installed = (ctypes.c_size_t * len(SIGNALS))()
-        self._libc = ctypes.PyDLL(None)
-        write = ctypes.cast(self._libc.write, ctypes.c_void_p).value
-        self._fields = {"pipe": pipe, "listening": listening, "write": write}
+    def __init__(self, pipe: int) -> None:
+        self.installed, self.spare = (ctypes.c_size_t * len(SIGNALS))(), ctypes.c_int32()
+        self._libc, python = ctypes.PyDLL(None), ctypes.pythonapi
+        functions = {
+            "write": self._libc.write,
+            "getsig": python.PyOS_getsig,
+            "simulate": python.PyErr_SetInterruptEx,
+        }
+        self._fields = {
+            name: ctypes.cast(f, ctypes.c_void_p).value for name, f in functions.items()
+        }
+        self._fields |= {"pipe": pipe, "spare": ctypes.addressof(self.spare)}
         self._relays: dict[int, int] = {}
 
     def install(self) -> None:

@@ -28,7 +28,6 @@
 @table = internal global [$entries x %Entry] zeroinitializer
 @lock = internal global i32 0
 @clock = internal global i64 0
-@asked = internal global i32 0
 
 ; The bytes of each of XLA's dtypes, by its number.
 @item_sizes = private constant [19 x i8] c"\00\01\01\02\04\08\01\02\04\08\02\04\08\00\00\08\02\00\10"
@@ -44,15 +43,11 @@ declare i32 @usleep(i32)
 declare void @"gee_jax.load"(ptr, i64)
 declare void @"gee_jax.install_relays"()
 declare i64 @"gee_jax.PyOS_getsig"(i32)
-declare i32 @"gee_jax.Py_AddPendingCall"(ptr, ptr)
-declare ptr @"gee_jax.PyObject_CallNoArgs"(ptr)
-declare void @"gee_jax.Py_DecRef"(ptr)
 
 ; Ctrl-C. ctrl_c.py explains it, and owns the flags.
 
-; Have signals reach the pipe. Returns the count of stops that a call which starts now may ignore.
+; See that the relays are in place. Returns the count of stops that a call which starts now may ignore.
 define internal i32 @listen() {
-  store atomic i32 1, ptr $listening seq_cst, align 4
   %for_int = call i64 @"gee_jax.PyOS_getsig"(i32 $sigint)
   %for_term = call i64 @"gee_jax.PyOS_getsig"(i32 $sigterm)
   %first = insertelement <2 x i64> poison, i64 %for_int, i32 0
@@ -67,44 +62,22 @@ install:
 done:
   %stops = load atomic i32, ptr $stops seq_cst, align 4
   %unanswered = load atomic i32, ptr $unanswered seq_cst, align 4
+  ; After an unanswered stop this differs from `stops`, so the call stops at once.
   %count = sub i32 %stops, %unanswered
   ret i32 %count
 }
 
-; Python calls this between two of the main thread's instructions, and raises what `answer` raises.
-define internal i32 @on_main_thread(ptr %answer) {
-  store atomic i32 0, ptr @asked seq_cst, align 4
-  %result = call ptr @"gee_jax.PyObject_CallNoArgs"(ptr %answer)
-  call void @"gee_jax.Py_DecRef"(ptr %result)
-  store atomic i32 0, ptr $unanswered seq_cst, align 4
-  %raised = icmp eq ptr %result, null
-  %status = sext i1 %raised to i32
-  ret i32 %status
-}
-
-define void @ask_main_thread() {
-  %asked = atomicrmw xchg ptr @asked, i32 1 seq_cst
-  %first = icmp eq i32 %asked, 0
-  br i1 %first, label %ask, label %done
-ask:
-  %refused = call i32 @"gee_jax.Py_AddPendingCall"(ptr @on_main_thread, ptr $answer)
-  %queued = add i32 %refused, 1
-  atomicrmw and ptr @asked, i32 %queued seq_cst
-  br label %done
-done:
-  ret void
-}
-
 ; The result of a call that was stopped. An error, with XLA's code CANCELLED, ends XLA's whole
-; program. But there is none until Python has raised its KeyboardInterrupt, which it would replace.
+; program. But Python would raise it in place of KeyboardInterrupt, so at first there is none.
 define internal ptr @stopped(ptr %frame) {
   %unanswered = load atomic i32, ptr $unanswered seq_cst, align 4
-  %answered = icmp eq i32 %unanswered, 0
-  br i1 %answered, label %fail, label %done
+  %fails = icmp ne i32 %unanswered, 1
+  br i1 %fails, label %fail, label %done
 fail:
   %error = call ptr @new_error(ptr %frame, i32 1, ptr @interrupted_text)
   ret ptr %error
 done:
+  store atomic i32 1, ptr $under_way seq_cst, align 4
   ret ptr null
 }
 
@@ -521,7 +494,6 @@ run:
   call void @wait_for_helpers(ptr %job)
   %ended = load %Job, ptr %job
   call void @release(ptr %job)
-  call void @ask_main_thread()
   %seen = extractvalue %Job %ended, 5
   %stops = load atomic i32, ptr $stops seq_cst, align 4
   %was_stopped = icmp ne i32 %stops, %seen
@@ -589,25 +561,24 @@ define internal ptr @check_stops(ptr %frame) {
   %flag = load i8, ptr %flag_data
   store i32 %seen, ptr %seen_result
   store i8 %flag, ptr %flag_result
-  store atomic i32 1, ptr $listening seq_cst, align 4
-  switch i32 %phase, label %compare [i32 0, label %start i32 2, label %end]
+  %starts = icmp eq i32 %phase, 0
+  br i1 %starts, label %start, label %compare
 start:
   %first = call i32 @listen()
   store i32 %first, ptr %seen_result
   br label %done
-end:
-  call void @ask_main_thread()
-  br label %compare
 compare:
   %stops = load atomic i32, ptr $stops seq_cst, align 4
   %same = icmp eq i32 %seen, %stops
   br i1 %same, label %done, label %stop
 stop:
   store i8 0, ptr %flag_result
-  call void @ask_main_thread()
   %cancelled = call ptr @stopped(ptr %frame)
   ret ptr %cancelled
 done:
+  %goes_on = icmp ne i32 %phase, 2
+  %under_way = zext i1 %goes_on to i32
+  store atomic i32 %under_way, ptr $under_way monotonic, align 4
   ret ptr null
 }
 

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 
 from gee_jax._backends.kernel import target
-from gee_jax._backends.kernel.ctrl_c import Flags, Listener
+from gee_jax._backends.kernel.ctrl_c import Listener
 from gee_jax._backends.kernel.relay import SIGNALS
 from gee_jax._backends.kernel.target import LLVM_LOCK, PREFIX, llvm
 from gee_jax._backends.kernel.unsupported import Broken, Unsupported, declining
@@ -33,7 +33,6 @@ _INTERFACE = (0, 3)
 # Kernels call these functions of runtime.ll.
 _FOR_KERNELS = ("next_row",)
 _HEADER = struct.Struct("=16s5q")
-_PYTHON_FUNCTIONS = ("PyOS_getsig", "Py_AddPendingCall", "PyObject_CallNoArgs", "Py_DecRef")
 # At exit, stopped solves get this long to leave. They need a step's time.
 _EXIT_SECONDS = 5.0
 # Programs that XLA has queued get this long to reach their solves, and to be refused.
@@ -65,10 +64,10 @@ def _xla_interface() -> dict[str, int]:
     return {name: 48 + 8 * i for i, name in enumerate(functions)}
 
 
-def source(listener: Listener, answer: object) -> str:
-    """runtime.ll for this process. It will call `answer`, which must stay alive."""
-    addresses = {name: listener.flags.address(name) for name, *_ in Flags._fields_}
-    addresses |= {"answer": id(answer), "installed": ctypes.addressof(listener.relays.installed)}
+def source(listener: Listener) -> str:
+    """runtime.ll, for this process."""
+    addresses = listener.flags.addresses()
+    addresses["installed"] = ctypes.addressof(listener.relays.installed)
     return string.Template(Path(__file__).with_suffix(".ll").read_text()).substitute(
         _xla_interface() | {name: f"inttoptr (i64 {n} to ptr)" for name, n in addresses.items()},
         major=_INTERFACE[0],
@@ -86,25 +85,26 @@ class _Runtime:
             lambda address, length: self.load(ctypes.string_at(address, length))
         )
         llvm().add_symbol(PREFIX + "load", _address(self._loader))
-        for name in _PYTHON_FUNCTIONS:
-            llvm().add_symbol(PREFIX + name, _address(getattr(ctypes.pythonapi, name)))
+        llvm().add_symbol(PREFIX + "PyOS_getsig", _address(ctypes.pythonapi.PyOS_getsig))
         host, self.listener = target.host(), Listener()
-        self._answer = self.listener.answer
         self._installer = ctypes.CFUNCTYPE(None)(self.listener.relays.install)
         llvm().add_symbol(PREFIX + "install_relays", _address(self._installer))
-        text = source(self.listener, self._answer)
+        text = source(self.listener)
         self._engine = target.load(target.object_code(text, host, effort=0))
         for name in _FOR_KERNELS:
             llvm().add_symbol(PREFIX + name, self._engine.get_function_address(name))
-        # Before the CPU's client exists, JAX would put off XLA's refusal until it starts that.
-        jax.local_devices(backend="cpu")
-        for call, name in ((KERNEL_CALL, "kernel_handler"), (CHECK_CALL, "check_handler")):
-            jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(self._function(name, None)), "cpu")
+        calls = {KERNEL_CALL: "kernel_handler", CHECK_CALL: "check_handler"}
+        handlers = {call: self._function(name, None) for call, name in calls.items()}
         self._enter = self._function("enter", ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p)
-        self.listener.start(self._function("ask_main_thread", None))
-        # XLA's threads may reach this code and the flags until the process is gone.
+        # Signals and XLA's threads may reach this code and the flags until the process is gone.
         self._engine.detach()
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+        self.listener.start()
+        # Before the CPU's client exists, JAX would put off XLA's refusal until it starts that.
+        jax.local_devices(backend="cpu")
+        # This comes last, since it cannot be done again after Ctrl-C has cut the start short.
+        for call, handler in handlers.items():
+            jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(handler), "cpu")
 
     def _function(self, name: str, *types: Any) -> Any:
         return ctypes.CFUNCTYPE(*types)(self._engine.get_function_address(name))
@@ -127,6 +127,7 @@ class _Runtime:
         flags.stops += 1
         while flags.running and time.monotonic() < deadline:
             time.sleep(0.001)
+            flags.stops += 1  # A call may just have begun.
 
 
 # The runtime, or the reason why it did not start.
@@ -144,18 +145,11 @@ def runtime() -> _Runtime:
                 _started.append(obstacle)
     if isinstance(found := _started[0], Unsupported):
         raise type(found)(*found.args) from found.__cause__
-    found.listener.flags.listening = 1
     return found
 
 
 def _if_started() -> _Runtime | None:
     return _started[0] if _started and isinstance(_started[0], _Runtime) else None
-
-
-def listen_for_ctrl_c() -> None:
-    """Have Ctrl-C count from now on, for a solve that XLA is about to start on another thread."""
-    if found := _if_started():
-        found.listener.flags.listening = 1
 
 
 def stop_solves() -> None:

@@ -121,12 +121,38 @@ def busy():
     while True:
         pass
 interrupted(busy)
+def until_it_converges(n):
+    return jax.lax.while_loop(lambda x: ~(x > 1), lambda x: run(n, y0 + 0 * x), 0.0)
+loop = jax.jit(until_it_converges)
+loop(9).block_until_ready()
+interrupted(lambda: float(loop(2 * 10**9)))
 for _ in range(20):
     value(9)
     try:
         signal.raise_signal(signal.SIGINT)
     except KeyboardInterrupt:
         assert value(2000) == "{END}"
+"""
+    assert finish(start_python("-c", script, "kernel", "jit")).split() == [END] * 2
+
+
+def test_a_batch_in_chunks_ends_on_another_thread_and_runs_in_an_exit_handler():
+    script = f"""{ENDLESS}{SCENES}
+import asyncio, atexit, functools
+gee.solve_batch = functools.partial(gee.solve_batch, chunk_size=250)
+value(9)
+interrupted(lambda: asyncio.run(asyncio.to_thread(endless)))
+atexit.register(lambda: print(value(9)))
+"""
+    assert finish(start_python("-c", script, "xla")).split() == [END] * 2
+
+
+def test_ctrl_c_when_the_first_solve_was_on_another_thread():
+    warm_up = "run(np.array(9), y0).block_until_ready()\n"
+    elsewhere = "from concurrent.futures import ThreadPoolExecutor as Pool\n"
+    elsewhere += "Pool().submit(run, np.array(9), y0).result().block_until_ready()\n"
+    script = f"""{ENDLESS.replace(warm_up, elsewhere)}{SCENES}
+interrupted(lambda: endless().block_until_ready())
 """
     assert finish(start_python("-c", script, "kernel", "jit")).split() == [END]
 

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import gee_jax as gee
 from experiments.benchmarks import families
+from experiments.benchmarks.phosphorylation import in_any_order
 from gee_jax._api.request import Call, make_request
 from gee_jax._api.trajectory import solve_trajectory
 from gee_jax._solver.monitors.growth.monitor import Growth
@@ -141,3 +142,15 @@ def test_a_pilot_that_blows_up_is_not_called_stiff():
 
     spans, axes = (0, np.arange(50.0, 530, 10)), {"t_span": (None, 0)}
     assert gee.solve_batch(f, spans, np.ones(2), in_axes=axes, steps=gee.GlobalTol()).ok.all()
+
+
+def test_rounding_at_rest_is_not_taken_for_growth():
+    """A network that rests from t = 100 on should cross the rest of the span in a few steps."""
+    network, spans = in_any_order(2), (0, np.array([100.0, 1e4]))
+    options = {
+        "method": "stiff",
+        "steps": gee.GlobalTol(1e-5, 1e-8),
+        "in_axes": {"t_span": (None, 0)},
+    }
+    sols = gee.solve_batch(network.f, spans, network.y0, network.rates, **options)
+    assert sols.ok.all() and sols.stats.steps[1] < sols.stats.steps[0] + 30

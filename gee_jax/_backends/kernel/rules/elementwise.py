@@ -83,8 +83,6 @@ class Arithmetic:
         return Complex(real, self.code.like(0, real)) if self.dtype.kind == "c" else real
 
     def bitcast_convert_type(self, x: Value) -> Value:
-        if x.dtype.itemsize != self.dtype.itemsize:
-            raise Unsupported(f"a bitcast from {x.dtype} to {self.dtype}")
         return self.code.bitcast(x, self.dtype)
 
     def complex(self, real: Value, imag: Value) -> Complex:
@@ -156,6 +154,9 @@ def scalar_function(emitter: Emitter, op: Op, name: str) -> Callable[..., Number
 def _write(emitter: Emitter, op: Op, *operands: Operand) -> Operand:
     if op.params.get("out_dtype") not in (None, op.inputs[0].dtype):
         raise Unsupported(f"{op.name} with a result of another dtype")
+    given, wanted = op.inputs[0].dtype, op.outputs[0].dtype
+    if op.name == "bitcast_convert_type" and given.itemsize != wanted.itemsize:
+        raise Unsupported(f"a bitcast from {given} to {wanted}")
     result = emitter.map(op, op.outputs[0], scalar_function(emitter, op, op.name), *operands)
     if isinstance(result, Deferred):
         result.sizes = op.name == "abs" and result.dtype.kind == "f"

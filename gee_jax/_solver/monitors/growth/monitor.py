@@ -192,11 +192,10 @@ def _after_test(
     length = step.interval.size / problem.control.refinement
     limits, most = own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
     feedback = _feedback(system, problem, step, suspects) if problem.mass is None else None
-    weighted = limits
-    if system.method.implicit:
-        moving = move_beyond_rounding(system, step, system.norm(feedback.first) if feedback else 0)
+    if feedback and system.method.implicit:
+        moving = move_beyond_rounding(system, step, system.norm(feedback.first))
         limits = [jnp.where(moves, x, 0) for moves, x in zip(moving, limits)]
-        weighted = list(map(lax.mul, limits, state.weights))
+    weighted = list(map(lax.mul, limits, state.weights)) if system.method.implicit else limits
     fed_until, evals, limit = state.fed_until, state.evals, at_most(system.norm(weighted), most)
     if feedback:
         *rates, mode = feedback

@@ -70,7 +70,7 @@ def are_small(
     return [scaled(share, lax.abs(change)) < a for change, a in zip(changes, allowed)]
 
 
-def move_beyond_rounding(system: SteppedSystem, step: Step, rate: Array | float) -> Arrays:
+def move_beyond_rounding(system: SteppedSystem, step: Step, rate: Array) -> Arrays:
     """Which entries an implicit step's halves have moved by more than the rounding in f can.
 
     At rest, the terms of f cancel. They are as large as y times a `rate` in f's Jacobian, and a
