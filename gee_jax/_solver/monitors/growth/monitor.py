@@ -191,14 +191,16 @@ def _after_test(
     now, span = step.interval.start, system.time_scale(problem, step.interval.end)
     length = step.interval.size / problem.control.refinement
     limits, most = own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
-    feedback = _feedback(system, problem, step, suspects) if problem.mass is None else None
-    if feedback and system.method.implicit:
-        moving = move_beyond_rounding(system, step, system.norm(feedback.first))
-        limits = [jnp.where(moves, x, 0) for moves, x in zip(moving, limits)]
     weighted = list(map(lax.mul, limits, state.weights)) if system.method.implicit else limits
     fed_until, evals, limit = state.fed_until, state.evals, at_most(system.norm(weighted), most)
-    if feedback:
-        *rates, mode = feedback
+    if problem.mass is None:
+        *rates, mode = _feedback(system, problem, step, suspects)
+        if system.method.implicit:
+            moving = move_beyond_rounding(system, step, system.norm(rates[0]))
+            limits, weighted = (
+                [jnp.where(moves, x, 0) for moves, x in zip(moving, each)]
+                for each in (limits, weighted)
+            )
         fed_until, evals = at_least(fed_until, _end_of_mode(mode, now, span)), evals + 3
         first, second = (
             system.norm(
