@@ -15,16 +15,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# Most tests compile a large program and run it once. These flags make XLA compile it in a quarter
-# to a half of the time, and change only its rounding. The kernel is compiled as it is for users.
+# Most tests compile a large program and run it once. So XLA skips its costly optimisations, which
+# changes only the rounding. These flags save more time. The kernel is compiled as it is for users.
 QUICK_COMPILING = [
-    "--xla_backend_optimization_level=0",
-    "--xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_parallel_codegen_split_count=1",
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 # Past this many bytes, a worker drops its compiled programs, so that it stays under 2 GB.
-MOST_MEMORY = 1.2e9
+MOST_MEMORY = 1.4e9
 
 
 def pytest_addoption(parser):
@@ -36,6 +34,15 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if not config.getoption("optimised") and not hasattr(config, "workerinput"):
         os.environ["XLA_FLAGS"] = " ".join([*QUICK_COMPILING, os.environ.get("XLA_FLAGS", "")])
+
+
+@pytest.fixture(autouse=True)
+def _optimised_if_marked(request, monkeypatch):
+    quick = not (
+        request.config.getoption("optimised") or request.node.get_closest_marker("optimised")
+    )
+    jax.config.update("jax_disable_most_optimizations", quick)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,10 @@ import gee_jax as gee
 from experiments.manual import reference
 from experiments.manual.pages import BLOCK, PAGES, ROOT, agree, run_page
 
+pytestmark = pytest.mark.optimised
+
 EXAMPLES = ROOT / "docs/examples.md"
+QUICK_PAGES = ("tutorial", "solving", "migrating", "paper")
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +35,11 @@ def check(text):
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if BLOCK.search(p.read_text()) and p != EXAMPLES],
+    [
+        pytest.param(page, marks=[pytest.mark.long] * (page.stem not in QUICK_PAGES))
+        for page in PAGES
+        if BLOCK.search(page.read_text()) and page != EXAMPLES
+    ],
     ids=lambda page: page.name,
 )
 def test_pages_show_what_their_code_prints(page):
@@ -58,6 +65,7 @@ def test_the_short_solver_of_how_it_works_computes_what_solve_batch_does(name, b
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_examples_find_the_truth(script):
     (section,) = [part for part in EXAMPLES.read_text().split("\n## ") if script.name in part]
     ((_, _, names),) = check(section)

@@ -48,6 +48,7 @@ def test_each_trajectory_gets_what_it_needs(run):
 
 
 @pytest.mark.parametrize("rates", [RATES, RATES[::2]], ids=["mixed", "none stiff"])
+@pytest.mark.long
 def test_gradients(rates):
     steps = gee.LocalTol(2e-7, 2e-7)
     found = jax.jit(jax.grad(lambda logs: sweep(jnp.exp(logs), steps=steps).ys.sum()))(
@@ -129,6 +130,7 @@ def test_it_is_the_commands_default(capsys):
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+@pytest.mark.long
 def test_a_gradient_under_jit_and_vmap_with_times_from_numpy(transform):
     def loss(k):
         options = {"method": "auto", "save_at": np.array([0.5, 1])}

@@ -42,11 +42,13 @@ def sweep(ws, backend, **options):
 
 
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.long
 def test_every_output_and_count(feature):
     assert_agree(lambda backend: sweep(WS, backend, **FEATURES[feature]))
 
 
 @pytest.mark.parametrize("feature", ["grid", "saved", "dense", "events"])
+@pytest.mark.long
 def test_derivatives_of_both_modes(feature):
     def loss(ws, backend):
         sols = sweep(ws, backend, **FEATURES[feature])
@@ -60,6 +62,7 @@ def test_derivatives_of_both_modes(feature):
 
 
 @pytest.mark.parametrize("size", [12, 64, 200])
+@pytest.mark.long
 def test_larger_states_and_their_gradients(size):
     f, y0 = get_problem("lorenz96").f, 8 + np.random.default_rng(0).normal(size=(21, size))
 
@@ -76,6 +79,7 @@ def test_larger_states_and_their_gradients(size):
     )
 
 
+@pytest.mark.long
 def test_a_matrix_of_64_rows_on_a_complex_pytree():
     random = np.random.default_rng(0)
     matrix, y0 = (
@@ -120,6 +124,7 @@ BINARY += [lambda a, b: lax.cond(a[0] > b[0], lambda: (a[0] - b[0]) * jnp.cos(b)
 
 @settings(max_examples=12)
 @given(st.integers(0, 10**6))
+@pytest.mark.long
 def test_random_right_hand_sides(seed):
     random = np.random.default_rng(seed)
     size = random.choice([1, 3, 9, 30])
@@ -164,6 +169,7 @@ def test_other_processors(name, monkeypatch):
 
 @pytest.mark.cpu
 @pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-macosx"])
+@pytest.mark.long
 def test_assembles_for_aarch64(triple, monkeypatch):
     from gee_jax._backends.kernel import compiler, runtime
 
@@ -182,6 +188,7 @@ def test_assembles_for_aarch64(triple, monkeypatch):
     assert [code[18] == 183 or code[4:8] == b"\x0c\0\0\1" for code in objects] == [True] * 3
 
 
+@pytest.mark.long
 def test_the_probe_chooses_the_same_steps_on_both_back_ends():
     problem = get_problem("lorenz")
 

@@ -42,6 +42,7 @@ llvm.create_mcjit_compiler = broken
 
 
 @pytest.mark.parametrize("cause", FAILURES)
+@pytest.mark.long
 def test_a_runtime_that_cannot_start_gives_one_warning(cause, tmp_path):
     script = FAILURES[cause] + SOLVES + "check(solve()), check(solve('xla'))"
     output = finish(start_python("-W", "always::RuntimeWarning", "-c", script, tmp_path))
@@ -68,6 +69,7 @@ def test_the_variable_keeps_native_code_out(monkeypatch):
         gee.solve(decay, (0, 1), 1.0, 1.0)
 
 
+@pytest.mark.long
 def test_a_stored_executable_links_its_functions(tmp_path):
     head = (
         SOLVES

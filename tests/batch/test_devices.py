@@ -8,10 +8,12 @@ from tests.helpers import finish, start_python
 
 
 @pytest.mark.parametrize("backend", ["kernel", "xla"])
+@pytest.mark.long
 def test_meshes_and_sharded_inputs(backend):
     finish(start_python("tests/batch/on_devices.py", backend))
 
 
+@pytest.mark.long
 def test_two_processes_match_one(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

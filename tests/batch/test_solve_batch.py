@@ -169,6 +169,7 @@ def test_lowers_for_accelerators_with_no_host_callback(platform, steps):
 
 
 @pytest.mark.parametrize("steps", [gee.FixedStep(n=50), gee.GlobalTol(1e-6, 1e-6)])
+@pytest.mark.long
 def test_the_accelerator_layout_gives_the_same_answer(steps, monkeypatch):
     tile_for = layout.tile_for
     monkeypatch.setattr(layout, "tile_for", lambda op, x, cpu, *rest: tile_for(op, x, False, *rest))

@@ -13,6 +13,7 @@ DECAY = "def f(t, y, args):\n    return -args['k'] * y\n"
 QUICK = "--method gee3 --steps 100"
 
 
+@pytest.mark.long
 def test_version_and_methods(command):
     assert command("--version") == (0, f"gee-jax {gee.__version__}\n")
     status, output = command("methods --markdown")
@@ -192,6 +193,7 @@ def test_an_interrupt_leaves_no_output(command, monkeypatch):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.long
 def test_an_infeasible_search_writes_nothing(command):
     status, output = command("search --order 2 --stages 2 --starts 128 --out m.json")
     assert status == 1 and "none found" in output and "best residual" in output

@@ -18,6 +18,7 @@ exercises.main("xla", 3)
 """
 
 
+@pytest.mark.long
 def test_both_back_ends_are_right_here(command, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     status, output = command("selftest --trajectories 300")
@@ -34,6 +35,7 @@ def test_both_back_ends_are_right_here(command, monkeypatch):
         ("{'declined': 'cannot serve a TPU'}", 0, "cannot serve a TPU"),
     ],
 )
+@pytest.mark.long
 def test_verdicts(kernel, status, words, command, monkeypatch):
     scripts = {"xla": PRETENDING.format("good"), "kernel": PRETENDING.format(kernel)}
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -68,6 +70,7 @@ def test_a_wrong_estimate_would_be_noticed():
     assert not exercises.report(true._replace(answers=without_estimate), "kernel", 99)["right"]
 
 
+@pytest.mark.long
 def test_float32_alone_as_on_a_tpu():
     import jax
 

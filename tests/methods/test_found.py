@@ -29,6 +29,7 @@ def test_gee8_interpolates_to_its_order():
     assert slope(counts, abs(wave(ts, 1.0) - np.asarray(sols.corrected)).max(axis=(1, 2))) > 8.5
 
 
+@pytest.mark.long
 def test_gee8_is_level_with_dop853_on_problems_it_was_not_ranked_on():
     tolerances, ratios = np.geomspace(1e-11, 1e-6, 16), []
     for p in UNRANKED[::4]:
@@ -68,6 +69,7 @@ def test_gee6s_is_stable_on_a_spring_and_its_estimate_lasts_five_thousand_period
     assert loose.success and abs(loose.y[:, -1] - start).max() < 0.19
 
 
+@pytest.mark.long
 def test_gee6s_costs_about_as_much_as_gee6():
     problems = [as_given(problem, 1e-6) for problem in UNRANKED[::3]]
     new, old = (run_method(gee.get_method(name), problems, 1e-6) for name in ("gee6s", "gee6"))

@@ -13,6 +13,7 @@ METHOD = gee.get_method("stiff")
 FIELDS = json.loads((ROOT / "methods/rodas5p.json").read_text())
 
 
+@pytest.mark.long
 def test_the_catalogue_lists_and_checks_it(capsys, tmp_path):
     assert gee.list_methods(stiff=True) == ["rodas5p"] and "rodas5p" not in gee.list_methods()
     assert main(["methods"]) == 0 and "rodas5p" in capsys.readouterr().out

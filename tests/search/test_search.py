@@ -11,9 +11,12 @@ from gee_jax.search import Recipe, _checkpoint, find_method, load_recipe
 from gee_jax.search._optimise import Outcome
 from tests.helpers import decay
 
+pytestmark = pytest.mark.optimised
+
 SMALL = {"starts": 128, "adam_steps": 100, "newton_steps": 100}
 
 
+@pytest.mark.long
 def test_a_search_that_stopped_resumes_to_the_same_verified_method(tmp_path):
     recipe, path = Recipe(order=3, stages=5, seed=4, **SMALL | {"starts": 256}), tmp_path / "kept"
     whole = find_method(recipe, checkpoint=path, candidates=2)
@@ -29,6 +32,7 @@ def test_a_search_that_stopped_resumes_to_the_same_verified_method(tmp_path):
         find_method(dataclasses.replace(recipe, seed=5), checkpoint=path)
 
 
+@pytest.mark.long
 def test_constraints_and_a_custom_objective():
     recipe = Recipe(
         order=2,
@@ -51,6 +55,7 @@ def test_constraints_and_a_custom_objective():
 
 
 @pytest.mark.parametrize("frozen", [True, False])
+@pytest.mark.long
 def test_a_published_companion(frozen):
     recipe = Recipe(
         order=4, stages=9, companion="dormand_prince5", freeze_companion=frozen, starts=128
@@ -61,6 +66,7 @@ def test_a_published_companion(frozen):
     assert np.allclose(weights, RK45.B, rtol=0, atol=1e-14) == frozen
 
 
+@pytest.mark.long
 def test_finalists_are_ranked_by_their_runs(tmp_path):
     (tmp_path / "m.py").write_text("y0, t_span = [1.0], (0, 2)\ndef f(t, y): return -y * y")
     recipe = Recipe(order=2, stages=4, problems=[f"{tmp_path}/m.py"], goal=1e-8, **SMALL)

@@ -15,6 +15,8 @@ from gee_jax.search._space import Coefficients, Space
 from gee_jax.search._start import start_of
 from gee_jax.search._traced_solve import TracedMethod, TracedSolve
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("span", [(1, 21), (21, 1)])
 def test_it_takes_about_the_steps_of_the_solver_and_has_its_errors(span):
@@ -37,6 +39,7 @@ def test_it_takes_about_the_steps_of_the_solver_and_has_its_errors(span):
         assert abs(found - own) < 0.2 * abs(own - exact)
 
 
+@pytest.mark.long
 def test_a_move_from_gee8_returns_to_its_ill_conditioned_conditions():
     start = start_of(Recipe(start="gee8"))
     space = Space(start.recipe)

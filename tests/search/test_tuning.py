@@ -11,11 +11,14 @@ import gee_jax as gee
 from gee_jax.problems import Problem
 from gee_jax.search import Candidate, Recipe, SearchResult, find_method, load_recipe
 
+pytestmark = pytest.mark.optimised
+
 
 def predators(t, y, args):
     return jnp.array([args["a"] * y[0] * (1 - y[1]), y[1] * (y[0] - 1)])
 
 
+@pytest.mark.long
 def test_tuning_makes_y_more_accurate_from_another_start_and_keeps_stability():
     problem = Problem("predators", predators, (0, 10), np.array([1.0, 2.5]), {"a": 2.0})
     recipe = Recipe(start="gee4", goal=1e-6, newton_steps=50)
@@ -43,6 +46,7 @@ def test_tuning_makes_y_more_accurate_from_another_start_and_keeps_stability():
     assert result.catalogue.method.order > 4
 
 
+@pytest.mark.long
 def test_a_start_gains_a_stage_and_resumes_from_its_checkpoint(tmp_path):
     (tmp_path / "r.toml").write_text('start = "gee2"\nstages = 5\nreal_stability = 3\n')
     recipe, path = load_recipe(tmp_path / "r.toml", newton_steps=100), tmp_path / "kept"
@@ -77,6 +81,7 @@ def test_a_start_that_cannot_serve_is_refused(fields, words):
 @pytest.mark.parametrize(
     ("calls", "words"), [(80, "needs 1.25 times"), (101, "is as good"), (150, "gee8 is better")]
 )
+@pytest.mark.long
 def test_the_table_says_which_method_to_use(calls, words):
     found, rival = (
         Candidate(gee.get_method(name), 1.0, n) for name, n in (("gee4", calls), ("gee8", 100))

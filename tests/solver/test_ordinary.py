@@ -12,6 +12,7 @@ from tests.helpers import oscillator
 
 
 @pytest.mark.parametrize("draw", families.ORDINARY, ids=lambda draw: draw.__name__)
+@pytest.mark.long
 def test_a_global_tolerance_is_met_at_a_few_times_the_least_cost(draw):
     found, needed = judge(draw, 60, 104), calls_in_hindsight(draw, 60, 104, gee.DEFAULT_METHOD)
     assert found.ok[found.well_conditioned].all() and not found.falsely_ok.any()
@@ -56,6 +57,7 @@ def test_the_gradient_of_a_washout():
 
 
 @pytest.mark.parametrize("steps", [gee.LocalTol(), gee.GlobalTol(1e-4, 1e-6)])
+@pytest.mark.long
 def test_damped_springs_come_to_rest(steps):
     random = np.random.default_rng(0)
     drag, stiffness = 10 ** random.uniform([[-0.5], [0]], [[1], [4]], (2, 300))

@@ -69,6 +69,7 @@ def test_a_changed_derivative_rule_is_seen():
         assert end(1.0) == pytest.approx(np.exp(-box.k), rel=1e-4)
 
 
+@pytest.mark.long
 def test_changed_events_and_indices_are_seen():
     for i, level in ((0, 0.5), (1, 0.5), (0, 0.7), (1, 0.4)):
         event = lambda t, y, k: y[i] - level  # noqa: B023, E731

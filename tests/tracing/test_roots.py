@@ -25,6 +25,7 @@ def effect(root, p, start=0.0, **options):
 @pytest.mark.parametrize(
     ("name", "method"), [*((name, "gee6s") for name in ROOTS), ("power", "stiff")]
 )
+@pytest.mark.long
 def test_the_gradient_before_a_first_dose_is_finite(name, method):
     def exact(p):
         rate = p[0] * (p[1] if name == "power" else 0.5)
@@ -38,6 +39,7 @@ def test_the_gradient_before_a_first_dose_is_finite(name, method):
     np.testing.assert_allclose(found.grad, jax.grad(exact)(p), atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_gradient_that_is_truly_infinite_is_not_ok():
     def solver(start):
         return effect(ROOTS["sqrt"], jnp.ones(3), start)

@@ -75,6 +75,7 @@ def test_the_length_of_the_program_does_not_follow_the_number_of_equations(wrapp
     np.testing.assert_allclose(large(t, [y], [k])[0], network(t, y, k), rtol=1e-14)
 
 
+@pytest.mark.long
 def test_a_root_of_t_or_of_a_parameter_at_zero_leaves_the_jacobian_finite():
     def f(t, y, k):
         return jnp.stack([jnp.sqrt(x) * y[0] for x in (t, *k, *y)][: len(y)])
@@ -99,6 +100,7 @@ def test_complex_products_from_real_ones(dtype):
     np.testing.assert_allclose(program(0.0, [y], [matrix])[0], matrix @ y + y.conj() @ matrix)
 
 
+@pytest.mark.long
 def test_a_derivative_that_is_known_to_be_zero_meets_no_nan():
     def f(t, y, n):
         squares, hills = [x**2.0 for x in y[:20]], [x ** n[0] for x in y[20:40]]

@@ -193,6 +193,7 @@ ORDERED = {
 @pytest.mark.parametrize("wrap", [lambda f: f, in_model], ids=["solver", "model"])
 @pytest.mark.parametrize(("shape", "width"), [((2, 3), 8), ((5, 31), 8), ((5, 31), 1)])
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+@pytest.mark.long
 def test_arrays_in_registers_and_in_memory(dtype, shape, width, wrap):
     random = np.random.default_rng(0)
     x = random.normal(size=(11, *shape, 2)) @ [1, 1j if dtype is np.complex64 else 0]

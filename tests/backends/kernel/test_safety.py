@@ -57,6 +57,7 @@ def test_an_idle_lane_cannot_keep_a_loop_of_f_going():
     np.testing.assert_allclose(sols.corrected, np.exp(-1), rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_large_frame_on_a_small_stack():
     """All terms are live at once in each of 8 lanes, which spills far more than the thread has."""
     script = """
@@ -81,6 +82,7 @@ np.testing.assert_allclose(found[0], np.exp(-1), rtol=1e-5)
     finish(start_python("-c", script))
 
 
+@pytest.mark.long
 def test_the_persistent_cache_binds_each_program_to_its_own_kernel(tmp_path):
     script = """
 import sys, jax, numpy as np, gee_jax as gee
@@ -103,6 +105,7 @@ def with_power(n):
 
 
 @linux
+@pytest.mark.long
 def test_compiled_solvers_are_freed_and_come_back():
     def mappings_after(powers):
         for n in powers:

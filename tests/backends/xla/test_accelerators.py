@@ -42,12 +42,14 @@ def tiles(monkeypatch):
 
 
 @pytest.mark.parametrize("feature", ALL)
+@pytest.mark.long
 def test_every_output_and_count(feature, tiles):
     assert_agree(lambda backend: sweep(WS, backend, **ALL[feature]))
     assert tiles
 
 
 @pytest.mark.parametrize("feature", ["fixed", "saved", "events", "jumps", "more times than steps"])
+@pytest.mark.long
 def test_gradients(feature):
     def loss(ws, backend):
         sols = sweep(ws, backend, **ALL[feature])
@@ -57,6 +59,7 @@ def test_gradients(feature):
 
 
 @pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.long
 def test_second_derivatives_through_more_steps_than_half_a_count(size):
     def end(k):
         options = {"steps": gee.FixedStep(n=70_000), "method": "gee2", "in_axes": {"args": 0}}
@@ -73,6 +76,7 @@ def test_tiles_are_balanced(size, tiles):
     assert -size % tiles[0].width < 100
 
 
+@pytest.mark.long
 def test_a_large_even_batch_gets_a_lane_more(tiles, monkeypatch):
     monkeypatch.setattr("gee_jax._batch.solve_batch.usable_cores", lambda: 1)
     ks = np.linspace(0, 2, 2**15)
@@ -99,6 +103,7 @@ def lane_steps(rates, steps):
 
 
 @pytest.mark.parametrize("slow_share", [None, 0.003, 0.3])
+@pytest.mark.long
 def test_survivors_are_compacted(slow_share, monkeypatch):
     monkeypatch.setattr(compaction, "NARROWEST", 4)
     draws = np.random.default_rng(0).uniform(size=1024)
@@ -107,12 +112,14 @@ def test_survivors_are_compacted(slow_share, monkeypatch):
     assert spread > 100 and work - 1 < 2
 
 
+@pytest.mark.long
 def test_an_even_sweep_compiles_one_width(monkeypatch):
     monkeypatch.setattr(compaction, "NARROWEST", 16)
     assert lane_steps(np.linspace(3, 9, 1000), gee.LocalTol(1e-4, 1e-4))[2] == 1
 
 
 @pytest.mark.parametrize("feature", ["fixed", "dense", "global", "events"])
+@pytest.mark.long
 def test_compaction_changes_no_output(feature, monkeypatch):
     monkeypatch.setattr(compaction, "NARROWEST", 16)
     monkeypatch.setattr(compaction, "_MOST_WORK", 2.01)

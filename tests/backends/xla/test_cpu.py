@@ -29,6 +29,7 @@ def tiles(monkeypatch):
 
 
 @pytest.mark.parametrize("feature", ["saved", "global", "events"])
+@pytest.mark.long
 def test_a_pool_changes_no_output(feature, tiles):
     ws = np.where(np.arange(45) % 7, 0.1, 3.0) + np.arange(45) / 100
     run = jax.jit(lambda ws, backend: sweep(ws, backend, **FEATURES[feature]), static_argnums=1)
@@ -47,6 +48,7 @@ def test_a_pool_keeps_its_lanes_busy(tiles):
 
 
 @pytest.mark.parametrize(("method", "cpu"), [("gee6s", True), ("glee35", False), ("rk32g1", True)])
+@pytest.mark.long
 def test_a_loop_over_the_stages_changes_no_result(method, cpu, monkeypatch):
     tile_for, loops, slopes_in_loop = layout.tile_for, [], general_linear.slopes_in_loop
     monkeypatch.setattr(tile, "_LONG_PROGRAM", 1)
@@ -69,6 +71,7 @@ def test_a_loop_over_the_stages_changes_no_result(method, cpu, monkeypatch):
     assert loops
 
 
+@pytest.mark.long
 def test_a_chain_in_scalar_equations_and_a_density_matrix():
     def f(t, y, k):
         flows = [k * i * amount for i, amount in enumerate(y["chain"])]

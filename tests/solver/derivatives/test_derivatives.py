@@ -28,6 +28,7 @@ def test_by_y0_args_span_and_closed_over_values(mode, steps):
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.long
 def test_hessian(outer):
     def end(x):
         return gee.solve(decay, (0, 2), x[0], x[1], steps=STEPS[1], method=CHEAP).corrected[0]
@@ -37,6 +38,7 @@ def test_hessian(outer):
     np.testing.assert_allclose(outer(jax.grad(end))(x), expected, atol=1e-7)
 
 
+@pytest.mark.long
 def test_many_steps_and_saved_times_from_checkpoints():
     ts = np.linspace(0, 300, 31)
 
@@ -62,6 +64,7 @@ def test_grid_and_every_step():
     assert jax.grad(total)(1.0) == pytest.approx(-(ts * np.exp(-ts)).sum(), rel=1e-4)
 
 
+@pytest.mark.long
 def test_shared_matrix_with_a_failed_trajectory_masked_out():
     matrix, y0 = -np.eye(20), np.random.default_rng(0).normal(size=(7, 20))
     y0[3] = np.nan
@@ -76,6 +79,7 @@ def test_shared_matrix_with_a_failed_trajectory_masked_out():
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(matrix), expected, atol=1e-7)
 
 
+@pytest.mark.long
 def test_complex_state():
     def real_part(w):
         return (

@@ -40,6 +40,7 @@ def level(times, amounts, k, ts):
     ],
     ids=["kernel", "xla", "stiff", "global", "fixed", "grid"],
 )
+@pytest.mark.long
 def test_errors_and_derivatives_by_times_and_amounts(way):
     ts = TS + 0.01 * (TS == 2.5)
     assert misfit(dosed(save_at=ts, **way), level(TIMES, AMOUNTS, 1.0, ts)) < 0.15
@@ -51,6 +52,7 @@ def test_errors_and_derivatives_by_times_and_amounts(way):
 
 
 @given(st.lists(st.sampled_from([-1, 0, 0.25, 1, 2.75, 3, 4, np.nan]), min_size=5, max_size=5))
+@pytest.mark.long
 def test_any_times_in_any_order(times):
     times, amounts = np.array(times, float), np.arange(1.0, 6)
     exact = level(np.where(times >= 0, times, 9), amounts, 1.0, TS)
@@ -102,6 +104,7 @@ def test_the_derivative_by_doses_of_nothing():
     np.testing.assert_allclose(gradient, np.exp(3 * (TIMES - 3)), atol=1e-5)
 
 
+@pytest.mark.long
 def test_an_impulse_across_an_events_level_makes_it_occur():
     def alarm(times):
         return dosed(times, event=gee.Event(lambda t, y, a: y - 2, 1))

@@ -50,6 +50,7 @@ def pulsed(pulse, a, w, t_span=(0, 1), **options):
 
 
 @pytest.mark.parametrize("name", PULSES)
+@pytest.mark.long
 def test_a_narrow_pulse_is_seen_and_so_is_its_time(name):
     sol = pulsed(PULSES[name], 0.37, WIDTH)
     assert sol.ys[0] == pytest.approx(np.exp(0.37 + WIDTH / 2 - 1), abs=1e-6)
@@ -71,6 +72,7 @@ def test_a_narrow_pulse_is_seen_and_so_is_its_time(name):
     ],
     ids=["kernel", "xla", "stiff", "global", "stops", "steps", "impulse"],
 )
+@pytest.mark.long
 def test_the_gradient_by_switching_times(way):
     def exact(a, w):
         return jnp.exp(a - 1) * jnp.expm1(w) / w
@@ -119,6 +121,7 @@ def test_a_smooth_f_and_a_branch_on_y_pay_nothing():
         ).spec.plan.model.has_jumps
 
 
+@pytest.mark.long
 def test_more_switches_than_steps_are_left_to_the_step_control():
     knots = np.linspace(0, 1, 100_001)
 
@@ -143,6 +146,7 @@ def test_a_switch_at_the_end_of_the_span_costs_nothing(pulse):
     assert int(at_switch.stats.evals) < 1.1 * int(before.stats.evals)
 
 
+@pytest.mark.long
 def test_second_derivatives_by_a_curved_level():
     def end(c):
         return gee.solve(lambda t, y, c: jnp.where(jnp.sin(t) > c, 1.0, 0), (0, 4), 0.0, c).ys[0]
@@ -151,6 +155,7 @@ def test_second_derivatives_by_a_curved_level():
 
 
 @pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.long
 def test_a_second_derivative_may_move_tied_switches_that_the_first_left_in_place(dense):
     def amount(flows, times):
         def f(t, y, _):

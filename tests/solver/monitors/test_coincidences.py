@@ -28,6 +28,7 @@ def test_infusions_that_abut_have_a_gradient_unless_they_interact(transform):
     assert estimate(jnp.array([1.1, 1, 0.5])).ok
 
 
+@pytest.mark.long
 def test_a_lag_of_zero_has_the_derivative_of_lags_above_it():
     def solver(lag):
         def f(t, y, lag):
@@ -41,6 +42,7 @@ def test_a_lag_of_zero_has_the_derivative_of_lags_above_it():
     )
 
 
+@pytest.mark.long
 def test_a_dose_at_a_saved_time_has_a_gradient_by_its_amount_and_not_by_its_time():
     def solver(amount, time):
         dose = gee.Impulses([time], lambda t, y, amount, i: y + amount)

@@ -36,6 +36,7 @@ def test_a_harmless_zero_does_not_hide_the_pole_behind_it():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_an_array_on_xla_and_its_gradient(dtype):
     def product(y0):
         def f(t, y, _):

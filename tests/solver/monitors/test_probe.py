@@ -30,6 +30,7 @@ def test_a_gradient_at_rest_through_a_reverse_rule():
     assert end(1.0) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_gradient_whose_steps_run_out_is_nan():
     def end(y0):
         return gee.solve(decay, (0, 1), y0, 1e9, max_steps=100).ys[0]
@@ -38,6 +39,7 @@ def test_a_gradient_whose_steps_run_out_is_nan():
     assert np.isnan(jax.grad(end)(0.0)) and np.isnan(jax.jacfwd(end)(0.0))
 
 
+@pytest.mark.long
 def test_the_probe_meets_the_algebraic_equations_after_a_crossing():
     """If it did not, the steps would collapse after each reset."""
 
@@ -79,6 +81,7 @@ def test_a_derivative_takes_the_same_steps_when_a_species_is_in_other_units(meth
     assert count(1e9) < 1.5 * count(1.0)
 
 
+@pytest.mark.long
 def test_a_derivative_by_the_time_of_a_dose_takes_ordinary_steps_in_a_dae():
     """Steps of 1e-13 after the dose would spoil the second derivative of a crossing among them."""
 

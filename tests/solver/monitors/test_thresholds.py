@@ -39,6 +39,7 @@ def test_a_top_up_is_given_only_below_its_threshold(kind, form):
     assert sols.ok.all() and (abs(sols.ys[:, 0] - exact) <= tolerance * (1 + exact)).all()
 
 
+@pytest.mark.long
 def test_branches_that_cannot_matter_cost_nothing():
     """One only tells which neuron has fired, one is continuous, and one reads an exact count."""
 

@@ -8,6 +8,7 @@ import gee_jax as gee
 
 
 @pytest.mark.parametrize("steps", [gee.LocalTol(), gee.FixedStep(n=50)], ids=["local", "fixed"])
+@pytest.mark.long
 def test_a_gradient_that_lacks_a_jumps_term_is_not_ok(steps):
     def estimate(f, level):
         solver = lambda p: gee.solve(f, (0, 1), 0.0, p, steps=steps)  # noqa: E731

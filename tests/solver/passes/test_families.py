@@ -11,6 +11,7 @@ ALL = [*families.TUNED, *families.HELD_OUT]
 
 
 @pytest.mark.parametrize("draw", ALL, ids=lambda draw: draw.__name__)
+@pytest.mark.long
 def test_none_is_falsely_ok_and_nearly_all_are_ok(draw):
     found = judge(draw, 300, seed=100 + ALL.index(draw))
     assert not found.falsely_ok.any()
@@ -36,6 +37,7 @@ def test_estimates_are_sharp_through_jumps(draw):
     assert sharpness(draw, 100, seed=102, method=gee.DEFAULT_METHOD) > 0.9
 
 
+@pytest.mark.long
 def test_gee8_counts_amplified_rounding():
     found = judge(families.orbit, 20_000, seed=11, method="gee8")
     assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99
@@ -46,6 +48,7 @@ def test_a_blind_spot_confirms_nothing():
     assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99
 
 
+@pytest.mark.long
 def test_a_gradient_after_a_fast_mode_has_died():
     """Steps then sit at y's edge of stability, and the mode is far larger in the derivative."""
     found = judge(families.oral_doses_gradient, 2000, seed=103, dtype=np.float32)

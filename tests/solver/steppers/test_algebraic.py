@@ -29,6 +29,7 @@ def conserved_robertson(t, y, k):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.long
 def test_a_singular_mass_matrix(backend):
     problem, ts = get_problem("robertson"), np.geomspace(1e-3, 1e5, 9)
     options = {"mass": np.diag([1, 1, 0]), "backend": backend, "throw": False}
@@ -56,6 +57,7 @@ def circuit(t, y, _):
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.long
 def test_a_singular_matrix_without_a_zero_row(traced):
     def end(capacity, start):
         mass = capacity * np.array([[1.0, -1], [-1, 1]])
@@ -96,6 +98,7 @@ def test_wrong_masses(options, words):
         stiff(**options)
 
 
+@pytest.mark.long
 def test_an_equation_that_is_the_difference_of_two_large_ones():
     def f(t, y, k):
         fast = jnp.sin(t) - k * y[0]

@@ -52,6 +52,7 @@ def diode(t, y, volts):
     return jnp.array([y[1] - y[0], current - 1e-12 * jnp.expm1(y[1] / 0.026)])
 
 
+@pytest.mark.long
 def test_a_diode_meets_its_equation_at_each_switch_as_f_has_it():
     volts = np.array([0.1, 5, 500, -20])
     times = [0, 0.5, 1, 2]
@@ -101,6 +102,7 @@ def test_an_impulse_may_choose_another_branch():
     ],
     ids=["cube", "log", "tanh", "sinh"],
 )
+@pytest.mark.long
 def test_settle_finds_the_algebraic_part_from_any_guess(function, inverse):
     def solver(x, guess):
         def f(t, y, _):

@@ -17,6 +17,7 @@ def exchange(t, y, k):
 
 
 @pytest.mark.parametrize("method", ["gee6s", "stiff"])
+@pytest.mark.long
 def test_a_warm_start_has_the_derivatives_of_the_equilibrium_that_keeps_its_total(method):
     def found(x):
         return gee.solve(exchange, ENDLESS, x[2:], x[:2], event=REST, method=method).ys[0, 0]
@@ -31,6 +32,7 @@ def test_a_warm_start_has_the_derivatives_of_the_equilibrium_that_keeps_its_tota
         np.testing.assert_allclose(jax.hessian(found)(x), jax.hessian(exact)(x), atol=1e-7)
 
 
+@pytest.mark.long
 def test_a_slow_pool_that_is_empty_and_one_that_has_no_outflow():
     def estimate(outflow):
         def f(t, y, p):
@@ -54,6 +56,7 @@ def test_a_slow_pool_that_is_empty_and_one_that_has_no_outflow():
     assert abs(endless.grad_error) > abs(endless.grad) / 2
 
 
+@pytest.mark.long
 def test_the_final_size_of_an_epidemic_lies_on_a_line_of_equilibria():
     def spared(r):
         def f(t, y, r):
@@ -65,6 +68,7 @@ def test_the_final_size_of_an_epidemic_lies_on_a_line_of_equilibria():
     assert jax.grad(spared)(2.0) == pytest.approx((s - 1) / (1 / s - 2), abs=2e-5)
 
 
+@pytest.mark.long
 def test_rest_is_judged_by_the_rates_of_all_variables():
     def f(t, y, level):
         return jnp.array([1e-9 * (level - y[0]), y[1] - 1e4 * (y[0] - 1)])
@@ -108,6 +112,7 @@ def test_a_wrong_time_for_after(after):
         gee.SteadyState(after=after)
 
 
+@pytest.mark.long
 def test_a_state_that_is_far_from_any_equilibrium_keeps_its_own_derivative():
     def grown(p):
         def f(t, y, p):
@@ -158,6 +163,7 @@ def test_rest_is_that_of_the_present_branch(y0, t1, steps, later_inflow):
         lambda t, k: k * jnp.exp(-(t % 40)) - jnp.floor(t / 30),
     ],
 )
+@pytest.mark.long
 def test_a_rate_that_fades_before_a_later_switch(rate):
     def end(k):
         rest = gee.SteadyState(1e-6, 1e-6)

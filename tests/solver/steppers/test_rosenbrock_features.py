@@ -102,6 +102,7 @@ def test_float32(name):
 
 
 @pytest.mark.parametrize("problem", STIFF, ids=lambda problem: problem.name)
+@pytest.mark.long
 def test_the_built_in_problems(problem):
     ts, steps = np.linspace(*problem.t_span, 9)[1:], gee.GlobalTol(1e-3, 1e-6)
     sol = stiff(problem.f, problem.t_span, problem.y0, problem.args, steps=steps, save_at=ts)
@@ -131,6 +132,7 @@ def test_a_sharp_front_is_no_failure():
     np.testing.assert_allclose(sol.ys, radau(problem, [3000]), atol=2e-3)
 
 
+@pytest.mark.long
 def test_a_dense_system_goes_to_xla_and_a_huge_one_is_refused():
     random = np.random.default_rng(0)
     turn = np.linalg.qr(random.normal(size=(40, 40)))[0]
@@ -156,6 +158,7 @@ def test_an_f_without_a_derivative():
     assert jax.jit(lambda y: stiff(f, y0=y, method="auto").ok)(START)
 
 
+@pytest.mark.long
 def test_an_f_with_a_loop_or_only_a_reverse_rule():
     @jax.custom_vjp
     def negated(y):
@@ -174,6 +177,7 @@ def test_an_f_with_a_loop_or_only_a_reverse_rule():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.long
 def test_derivatives_in_both_modes(backend):
     def ys(logs, t1):
         ts = t1 * TS[1:] / 2
@@ -187,6 +191,7 @@ def test_derivatives_in_both_modes(backend):
             np.testing.assert_allclose(*pair, atol=2e-5)
 
 
+@pytest.mark.long
 def test_second_derivatives_and_error_bars():
     def f(t, y, k):
         return jnp.array([-k * y[0] ** 2, 1e4 * (y[0] - y[1]) - k * y[0] ** 2])

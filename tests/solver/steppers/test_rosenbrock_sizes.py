@@ -31,12 +31,14 @@ def by_scipy(f, y0, times):
 
 @pytest.mark.parametrize("backend", ["kernel", "xla"])
 @pytest.mark.parametrize(("shape", "k"), [((4000,), 1e5), ((17, 23), 30.0)], ids=["rod", "plate"])
+@pytest.mark.long
 def test_a_grid_meets_its_tolerance(shape, k, backend):
     u = np.random.default_rng(0).random(shape)
     sol = gee.solve(heat, (0, 1), u, k, method="stiff", steps=HELD, backend=backend)
     np.testing.assert_allclose(sol.ys[0], heated(u, k), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_sweep_over_a_plate_has_its_gradient():
     u, ks = np.random.default_rng(0).random((24, 25)), np.array([20.0, 50, 90])
 
@@ -57,6 +59,8 @@ def test_a_sweep_over_a_plate_has_its_gradient():
     [(in_any_order(5), "kernel"), (in_sequence(70), "xla")],
     ids=["96", "213"],
 )
+@pytest.mark.long
+@pytest.mark.optimised
 def test_a_network_in_single_numbers_meets_its_tolerance(network, backend):
     times, rates = np.array([0.1, 3, 30]), network.rates * np.array([[0.5], [1], [2]])
     options = {"method": "stiff", "steps": HELD, "save_at": times, "backend": backend}
@@ -67,6 +71,8 @@ def test_a_network_in_single_numbers_meets_its_tolerance(network, backend):
     assert sols.ok.all()
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_a_network_by_tables_of_indices_is_solved_again_for_other_tables():
     """Both have the same zeros, so only the indices tell their Jacobians apart.
 
@@ -85,6 +91,7 @@ def test_a_network_by_tables_of_indices_is_solved_again_for_other_tables():
         assert sol.stats.steps < 1000
 
 
+@pytest.mark.long
 def test_a_diagonal_mass_keeps_a_rod_sparse():
     u = np.random.default_rng(0).random(600)
     sol = gee.solve(heat, (0, 1), u, 4e3, method="stiff", mass=2 * np.eye(600), backend="kernel")
@@ -103,6 +110,7 @@ def test_factors_past_the_limit_are_refused(f, shape, cause):
         gee.solve(f, (0, 1), np.ones(shape), 1.0, method="stiff")
 
 
+@pytest.mark.long
 def test_auto_past_the_limit_gives_advice_that_works():
     def solve(**options):
         f, y0 = lambda t, y, _: 2e3 * (y.mean() - y) - y, np.linspace(0, 2, 5000)
@@ -146,6 +154,7 @@ def test_a_derivative_that_is_not_finite_at_the_start_does_not_matter(name):
     np.testing.assert_allclose(sol.ys, exact, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_chain_that_a_late_switch_sets_off_is_not_taken_for_noise():
     """Each species rises like a power of the time since then, which amplifies no rounding."""
 
@@ -157,6 +166,7 @@ def test_a_chain_that_a_late_switch_sets_off_is_not_taken_for_noise():
     np.testing.assert_allclose(sol.ys[0], 1e10 * (1 - np.exp(-10) * np.cumsum(terms)), rtol=1e-7)
 
 
+@pytest.mark.long
 def test_the_gradient_of_y_alone_is_that_which_the_half_steps_leave():
     def loss(k, weight):
         doses = gee.Impulses(np.array([0.3]), lambda t, y, k, i: y * k)

@@ -31,6 +31,7 @@ def grids(monkeypatch):
 
 
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.long
 def test_every_output_and_count(feature, grids):
     assert_agree(lambda backend: sweep(WS, backend, **FEATURES[feature]))
     assert len(grids) == 1
@@ -48,6 +49,7 @@ def test_any_size_of_batch(size, dtype):
 
 
 @pytest.mark.parametrize("feature", ["global", "events"])
+@pytest.mark.long
 def test_derivatives_of_both_modes(feature):
     def loss(ws, backend):
         return (jnp.nan_to_num(sweep(ws, backend, **FEATURES[feature]).corrected) ** 2).sum()
@@ -58,6 +60,7 @@ def test_derivatives_of_both_modes(feature):
     assert slope == pytest.approx(float(gradient(WS, "kernel") @ WS), rel=1e-9)
 
 
+@pytest.mark.long
 def test_threads_that_share_scratch_memory_take_the_rows_in_turns(grids, monkeypatch):
     monkeypatch.setattr(threads, "_SCRATCH_BYTES", 1 << 23)
     f, y0 = get_problem("lorenz96").f, 8 + np.random.default_rng(0).normal(size=(70, 40))
@@ -72,6 +75,7 @@ def test_threads_that_share_scratch_memory_take_the_rows_in_turns(grids, monkeyp
     assert grids[-1].scratch and grids[-1].blocks * grids[-1].block < len(y0)
 
 
+@pytest.mark.long
 def test_a_complex_pytree_and_a_table_in_scratch_memory(grids, monkeypatch):
     monkeypatch.setattr(threads, "_LOCAL_BYTES", 0)
     y0 = {"z": np.random.default_rng(0).normal(size=(37, 12)) + 0j, "x": np.ones(37)}

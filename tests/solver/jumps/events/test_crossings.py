@@ -37,6 +37,7 @@ def ball(e, t1, y0=(1.0, 0), floor=0.0, **options):
 
 
 @pytest.mark.parametrize("way", WAYS, ids=str)
+@pytest.mark.long
 def test_the_error_is_carried_through_resets(way):
     sol = neuron(2.0, save_at=TS, steps=gee.LocalTol(1e-7, 1e-7), **way)
     found, count = sol.crossings, int(5 / period(2.0))
@@ -55,6 +56,7 @@ def test_the_error_is_carried_through_resets(way):
     ids=lambda steps: type(steps).__name__,
 )
 @pytest.mark.parametrize("output", [{"save_at": "steps"}, {"dense": True}], ids=str)
+@pytest.mark.long
 def test_every_control_and_output(steps, output):
     def end(drive):
         sol = neuron(drive, steps=steps, **output)
@@ -70,6 +72,7 @@ def test_every_control_and_output(steps, output):
 
 
 @pytest.mark.parametrize("way", WAYS, ids=str)
+@pytest.mark.long
 def test_derivatives_of_states_and_of_times(way):
     def found(drive):
         sol = neuron(drive, save_at=TS, steps=gee.LocalTol(1e-8, 1e-8), **way)
@@ -80,6 +83,7 @@ def test_derivatives_of_states_and_of_times(way):
         np.testing.assert_allclose(mode(found)(2.0), true, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_gradients_error_bar_and_a_second_derivative():
     def solver(drive):
         return neuron(drive, method="gee4", steps=gee.LocalTol(1e-6, 1e-6))
@@ -91,6 +95,7 @@ def test_a_gradients_error_bar_and_a_second_derivative():
     assert curvature == pytest.approx(float(jax.hessian(voltage)(2.0, 5.0)), rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_reset_that_is_undefined_elsewhere_leaves_a_batchs_gradient_finite():
     event = gee.Event(SPIKE.function, reset=lambda t, v, drive: jnp.sqrt(v - 0.99) * 0 * drive)
     drives = np.linspace(0.5, 3, 24)
@@ -137,6 +142,7 @@ def test_backward_time():
 
 
 @given(st.floats(0, 0.9), st.sampled_from([0.0, 1.0]), st.sampled_from(["gee6", "stiff"]))
+@pytest.mark.long
 def test_a_ball_that_comes_to_rest_ends_there(e, floor, method):
     sol = ball(e, 100.0, (1 + floor, 0), floor, method=method, throw=False)
     assert sol.status.code == gee.Code.PILE_UP and "pile up" in sol.status
@@ -155,6 +161,7 @@ def test_a_full_record():
     assert neuron(2.0, max_crossings=7).ok
 
 
+@pytest.mark.long
 def test_a_global_tolerance_is_not_met_on_the_wrong_side_of_a_reset():
     offsets = np.geomspace(1e-11, 1e-3, 40)
     times = 5 * np.log(2) + np.concatenate([-offsets, offsets])
@@ -195,6 +202,7 @@ def test_an_infinite_span_that_no_event_ends():
 
 
 @pytest.mark.parametrize("way", [*WAYS, {"steps": gee.GlobalTol()}, {"method": "auto"}], ids=str)
+@pytest.mark.long
 def test_a_steady_state(way):
     def rest(level, y0):
         f = lambda t, y, level: jnp.array([level - y[0], 50 * (y[0] ** 2 - y[1])])  # noqa: E731
@@ -208,6 +216,7 @@ def test_a_steady_state(way):
     assert jax.grad(lambda level: rest(level, [0.0, 0]).ys[0, 1])(2.0) == pytest.approx(4, 1e-4)
 
 
+@pytest.mark.long
 def test_saved_times_padded_with_nan():
     ts = np.array([[0, 0.5, 1], [0.2, np.nan, np.nan], [np.nan] * 3, [np.nan, 0.2, 0.3]])
 

@@ -18,6 +18,7 @@ TIMERS = {
 
 
 @pytest.mark.parametrize("name", TIMERS)
+@pytest.mark.long
 def test_every_jump_is_found_and_moves_with_its_level(name):
     def solver(period):
         dose = gee.Event(TIMERS[name], -1, reset=lambda t, y, _: y + 1)
@@ -33,6 +34,7 @@ def test_every_jump_is_found_and_moves_with_its_level(name):
     np.testing.assert_allclose([found.value, found.grad], jax.value_and_grad(exact)(0.7), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_an_angle_that_wraps_has_the_time_and_the_error_of_its_wrap():
     def solver(w):
         wraps = gee.Event(lambda t, y, w: jnp.arctan2(-y[1], y[0]), -1, terminal=3)
@@ -79,6 +81,7 @@ def test_a_sawtooth_that_runs_into_zero_crosses_once_in_each_period(steps):
         np.testing.assert_allclose(found.t[: found.count], times, atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_conversion_to_integers_is_a_jump():
     def time(rate):
         return gee.solve(

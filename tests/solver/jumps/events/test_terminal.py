@@ -36,6 +36,7 @@ def test_a_restart_from_an_event_goes_on_to_the_next(clock_restarts, floor, dtyp
 
 
 @pytest.mark.parametrize("control", [gee.LocalTol, gee.GlobalTol])
+@pytest.mark.long
 def test_an_event_at_the_edge_of_the_domain(control):
     def dry(k):
         options = {"steps": control(1e-6, 1e-6), "event": lambda t, h, k: h, "throw": False}
@@ -63,6 +64,7 @@ def test_every_tank_of_a_batch_runs_dry(tolerance):
 
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.long
 def test_the_gradient_of_an_edge_that_is_met_at_speed(mode):
     def dry(k):
         options = {"steps": gee.LocalTol(1e-8, 1e-8), "event": lambda t, h, k: h}

@@ -29,6 +29,7 @@ def height_at_five(drop):
 
 
 @pytest.mark.parametrize("one_event", [False, True])
+@pytest.mark.long
 def test_balls_that_land_together_bounce_alone(one_event):
     def own(i):
         return gee.Event(lambda t, y, _: y[0, i], -1, reset=lambda t, y, _: y.at[1, i].multiply(-1))
@@ -50,6 +51,7 @@ def test_balls_that_land_together_bounce_alone(one_event):
         np.testing.assert_allclose(found.grad, [0, jax.grad(height_at_five)(drops[1])], atol=1e-7)
 
 
+@pytest.mark.long
 def test_a_reset_is_told_once_of_all_entries_that_fire_and_its_jump_is_flagged():
     def spike(t, v, drives, fired):
         with jax.numpy_dtype_promotion("standard"):
@@ -95,6 +97,7 @@ def test_an_event_occurs_although_an_earlier_reset_has_undone_it():
 
 
 @pytest.mark.parametrize("second", ["event", "impulse"])
+@pytest.mark.long
 def test_a_global_tolerance_needs_the_order_only_where_it_matters(second):
     """A neuron doubles a count when it fires, and just before or after that the count gains 1."""
     random = np.random.default_rng(0)
@@ -129,6 +132,7 @@ def test_a_global_tolerance_needs_the_order_only_where_it_matters(second):
 
 
 @pytest.mark.parametrize("algebraic", [False, True])
+@pytest.mark.long
 def test_a_function_that_is_held_at_zero_does_not_cross_again(algebraic):
     def level(t, y, _):
         return y[0] ** 2 + y[1] ** 2 - 4
@@ -146,6 +150,7 @@ def test_a_function_that_is_held_at_zero_does_not_cross_again(algebraic):
     assert sol.crossings.count == 1 and sol.crossings.t[0] == pytest.approx(PERIOD / 2, abs=1e-5)
 
 
+@pytest.mark.long
 def test_a_root_within_a_sliver_of_a_step_keeps_its_derivative():
     def first_spike(drive):
         sliver = gee.Impulses(np.log(2.3 / 1.3) + np.array([-1e-13, 1e-13]), lambda t, v, *_: v)

@@ -10,6 +10,7 @@ import gee_jax as gee
 from tests.helpers import oscillator, wave
 
 
+@pytest.mark.long
 def test_a_graze_is_named_and_moving_the_level_settles_it():
     def run(level):
         options = {"steps": gee.GlobalTol(), "event": lambda t, y, w: y[1] - level, "throw": False}
@@ -25,6 +26,7 @@ def test_a_graze_is_named_and_moving_the_level_settles_it():
     "coarse",
     [lambda y: lax.reduce_precision(y, 8, 10), lambda y: y.astype(jnp.bfloat16).astype(y.dtype)],
 )
+@pytest.mark.long
 def test_a_precision_that_f_chooses_is_counted(coarse):
     tolerances = np.geomspace(1e-4, 0.5, 200)
     with pytest.warns(gee.SolveWarning, match="rounding"):

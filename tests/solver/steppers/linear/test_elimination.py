@@ -23,6 +23,7 @@ METHOD = gee.get_method("stiff")
 
 
 @given(st.integers(0, 10**6), st.integers(1, 7), st.booleans())
+@pytest.mark.long
 def test_elimination_solves_sparse_systems(seed, size, pivots):
     random = np.random.default_rng(seed)
     dominant = np.eye(size)[random.permutation(size)] if pivots else np.eye(size)
@@ -100,6 +101,7 @@ def test_the_rounds_of_a_rod_grow_with_the_logarithm_of_its_length():
 
 
 @pytest.mark.parametrize("backend", ["kernel", "xla"])
+@pytest.mark.long
 def test_a_matrix_that_is_singular_or_not_finite_rejects_the_step(backend):
     pole = gee.LocalTol(dt0=1.0)
     options = {"method": "stiff", "backend": backend, "throw": False}
