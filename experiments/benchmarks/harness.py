@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from gee_jax._backends.kernel.target import host
 from gee_jax._cores import usable_cores
 from gee_jax._files import write_text
 from gee_jax._text import table
@@ -77,6 +78,7 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     machine = f"{model[1] if model else platform.processor()}, {CORES} cores"
+    machine += f", vectors of {8 * host().vector_bytes} bits"
     if jax.default_backend() != "cpu":
         machine = f"{jax.local_device_count()} × {jax.devices()[0].device_kind} ({machine})"
     names = ("JAX", "llvmlite", "Diffrax", "SciPy")
