@@ -134,8 +134,8 @@ def count_footnotes(rows: Sequence[Row]) -> int:
         first, *others = filter(None, rows[i].cells)
         # Commas may have split a note, but then it holds fewer numbers than a case does.
         is_marked = _NOTE.match(first) and _numbers_in(rows[i]) < _numbers_in(rows[0])
-        is_cell = QUANTITY.match(first) and len(first.split()) <= 2
-        is_cell = is_cell or first == UNSAVED_FORMULA or re.fullmatch(r"#\S+", first)
+        is_quantity = QUANTITY.match(first) and len(first.split()) <= 2
+        is_cell = is_quantity or first == UNSAVED_FORMULA or re.fullmatch(r"#\S+", first)
         is_case = others and (not first.endswith(":") or _numbers_in(rows[i]))
         if not is_marked and (is_cell or is_case):
             break
