@@ -1,20 +1,19 @@
 """Stops native solves on Ctrl-C, by changing a count that every loop of a solve compares.
 
-A relay writes each signal into a pipe, and has Python call `Listener.answer` just after the
-signal's own handler. Python does that only on the main thread, which may be blocked on a solve. So
-another thread reads the pipe too, and stops the solves if no answer comes.
+A relay notes each signal, and has Python call `Listener.answer` right after its own handler.
+Python does that only on the main thread, which may be blocked on a solve. So the relay also wakes
+another thread through a pipe, and that stops the solves if no answer comes.
 """
 
 import ctypes
 import os
-import selectors
 import signal
 import sys
 import threading
 import time
 from contextlib import suppress
 
-from gee_jax._backends.kernel.relay import Relays
+from gee_jax._backends.kernel.relay import SIGNALS, Relays
 
 # JAX looks for signals five times a second while it waits. A main thread that has not answered
 # after this long is reading an array or running the solve itself, and will not answer.
@@ -23,7 +22,7 @@ _ANSWER_SECONDS = 0.3
 _OVERDUE_SECONDS = 1.0
 # The handlers of these modules cancel the running task, which a solve within it would never notice.
 _EVENT_LOOPS = ("asyncio.runners", "ipykernel.", "trio.")
-# One read takes up to this many signals, which is all that a pipe holds on Linux.
+# One read empties the pipe, which holds no more than this on Linux.
 _PIPE_BYTES = 1 << 16
 _FLAGS = ("stops", "unanswered", "running", "under_way", "closing")
 
@@ -60,25 +59,24 @@ def _spare_signal() -> int:
 
 
 class Listener:
-    """Turns the signals in a pipe into stops.
+    """Turns signals into stops.
 
     Attributes:
         flags: The memory that runtime.ll reads.
-        relays: What writes to the pipe.
+        relays: What notes the signals.
     """
 
     def __init__(self) -> None:
         self.flags, self._pipe = Flags(), os.pipe()
-        for end in self._pipe:
-            os.set_blocking(end, False)
-        self.relays = Relays(self._pipe[1])
+        os.set_blocking(self._pipe[1], False)
+        self.relays = Relays(self._pipe[1], _stops_solves)
         # A handler may be called within itself.
         self._lock = threading.RLock()
-        self._stop_is_due = self._in_event_loop = False
+        self._raise_if_set = ctypes.PYFUNCTYPE(None)(("PyErr_Occurred", ctypes.pythonapi))
 
     def start(self) -> None:
         """Install the relays, and start the thread."""
-        os.register_at_fork(after_in_child=self._disconnect)
+        os.register_at_fork(after_in_child=self._replace_lock)
         threading.Thread(target=self._watch, name="gee-jax Ctrl-C", daemon=True).start()
         self.relays.install()
         # Only the main thread may set a handler.
@@ -100,63 +98,68 @@ class Listener:
 
     def answer(self, *_: object) -> None:
         """Stop the solves so far. Those that begin after Python has dealt with Ctrl-C may run."""
-        with self._lock:
-            self._collect()
-            raises = self._in_event_loop and (self.flags.running or self.flags.under_way)
-            self.flags.unanswered = 0
-            if self._stop_is_due:
-                self.flags.stops += 1
-                self.flags.under_way = 0
-            self._stop_is_due = self._in_event_loop = False
+        try:
+            # A library may have Python run handlers while the KeyboardInterrupt is on its way. Any
+            # other call would then turn that into a SystemError.
+            self._raise_if_set()
+        finally:
+            raises = self._stop_now()
         if raises and _is_in_task():
             raise KeyboardInterrupt
 
-    def _watch(self) -> None:
-        selector = selectors.DefaultSelector()
-        selector.register(self._pipe[0], selectors.EVENT_READ)
-        while selector.select():
-            with self._lock:
-                self._collect()
-                if self._stop_is_due and not self._can_answer():
-                    self.flags.stops += 1
-                    self._stop_is_due = self._in_event_loop = False
-            self._stop_if_unanswered()
+    def _stop_now(self) -> bool:
+        """Act on the noted signals. Returns whether an event loop's handler has missed a solve."""
+        with self._lock:
+            handlers, flags = self._stopping_handlers(), self.flags
+            missed = any(map(_is_of_event_loop, handlers)) and flags.running + flags.under_way > 0
+            flags.unanswered = 0
+            if handlers:
+                flags.stops += 1
+                flags.under_way = 0
+            for number in SIGNALS:
+                self.relays.noted[number] = 0
+        return missed
 
-    def _can_answer(self) -> bool:
-        number = self.relays.spare.value
-        return bool(number) and signal.getsignal(number) == self.answer
+    def _noted(self) -> list[signal.Signals]:
+        return [number for number in SIGNALS if self.relays.noted[number]]
+
+    def _stopping_handlers(self) -> list[object]:
+        return list(filter(_stops_solves, map(self.relays.handlers.get, self._noted())))
+
+    def _watch(self) -> None:
+        while os.read(self._pipe[0], _PIPE_BYTES):
+            number = self.relays.spare.value
+            if number and signal.getsignal(number) == self.answer:
+                self._stop_if_unanswered()
+            else:
+                self._stop_now()
 
     def _stop_if_unanswered(self) -> None:
         for level, seconds in enumerate((_ANSWER_SECONDS, _OVERDUE_SECONDS), 1):
             deadline = time.monotonic() + seconds
-            while self._stop_is_due and time.monotonic() < deadline:
+            while self._noted() and time.monotonic() < deadline:
                 time.sleep(0.01)
             with self._lock:
-                if not self._stop_is_due:
-                    return
-                self.flags.unanswered = level
-                self.flags.stops += 1
-                # An exception may have cut an answer short.
-                ctypes.pythonapi.PyErr_SetInterruptEx(self.relays.spare)
+                if self._stopping_handlers():
+                    self.flags.unanswered = level
+                    self.flags.stops += 1
+                if self._noted():
+                    # An exception may have cut an answer short.
+                    ctypes.pythonapi.PyErr_SetInterruptEx(self.relays.spare)
 
-    def _collect(self) -> None:
-        """Read the pipe, and note whether its signals call for a stop."""
-        try:
-            numbers = os.read(self._pipe[0], _PIPE_BYTES)
-        except BlockingIOError:
-            return
-        # A program with a handler of its own may well want its solve to finish.
-        for handler in map(signal.getsignal, set(numbers)):
-            module = getattr(getattr(handler, "func", handler), "__module__", None) or ""
-            self._in_event_loop |= module.startswith(_EVENT_LOOPS)
-            self._stop_is_due |= self._in_event_loop or handler is signal.default_int_handler
-
-    def _disconnect(self) -> None:
-        """The signals of a forked process must not stop its parent's solves."""
+    def _replace_lock(self) -> None:
+        """A forked process lacks the thread that may have held the lock."""
         self._lock = threading.RLock()
-        with open(os.devnull, "r+b") as nowhere:
-            for end in self._pipe:
-                os.dup2(nowhere.fileno(), end, inheritable=False)
+
+
+def _stops_solves(handler: object) -> bool:
+    """A program with a handler of its own may well want its solve to finish."""
+    return handler is signal.default_int_handler or _is_of_event_loop(handler)
+
+
+def _is_of_event_loop(handler: object) -> bool:
+    module = getattr(getattr(handler, "func", handler), "__module__", None) or ""
+    return module.startswith(_EVENT_LOOPS)
 
 
 def _is_in_task() -> bool:

@@ -1,4 +1,4 @@
-"""Copies the number of a signal into a pipe, so that a thread other than the main one learns of it.
+"""Notes a signal and writes to a pipe, so that a thread other than the main one learns of it.
 
 Python's wakeup descriptor does the same, but there is only one. Event loops and IPython's prompt
 reset it, and before Python 3.13 a compiled program has no way to set it again.
@@ -6,6 +6,7 @@ reset it, and before Python 3.13 a compiled program has no way to set it again.
 
 import ctypes
 import signal
+from collections.abc import Callable
 
 from gee_jax._backends.kernel import target
 from gee_jax._backends.kernel.target import LLVM_LOCK
@@ -14,20 +15,24 @@ from gee_jax._backends.kernel.target import LLVM_LOCK
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A `struct sigaction` starts with the handler, and has fewer words than this on all systems.
 _Action = ctypes.c_size_t * 32
-# It writes the number's first byte, which is its lowest on all our processors. The functions that
-# it calls take no lock. Python 3.11 crashes if it simulates a signal that has no handler, and
-# ignores the number 0.
+# The functions that it calls take no lock. Python 3.11 crashes if it simulates a signal that has no
+# handler, and ignores the number 0.
 _RELAY = """
 define void @relay(i32 %number, ptr %info, ptr %context) {{
-  %byte = alloca i32
-  store i32 %number, ptr %byte
-  call i64 inttoptr (i64 {write} to ptr)(i32 {pipe}, ptr %byte, i64 1)
+  %flag = getelementptr i32, ptr inttoptr (i64 {noted} to ptr), i32 %number
+  %noted = atomicrmw xchg ptr %flag, i32 1 seq_cst
   call void inttoptr (i64 {handler} to ptr)(i32 %number, ptr %info, ptr %context)
+  %is_new = icmp eq i32 %noted, 0
+  br i1 %is_new, label %report, label %done
+report:
+  call i64 inttoptr (i64 {write} to ptr)(i32 {pipe}, ptr %flag, i64 1)
   %spare = load atomic i32, ptr inttoptr (i64 {spare} to ptr) seq_cst, align 4
   %own = call i64 inttoptr (i64 {getsig} to ptr)(i32 %spare)
   %has_handler = icmp sgt i64 %own, 1
   %simulated = select i1 %has_handler, i32 %spare, i32 0
   call i32 inttoptr (i64 {simulate} to ptr)(i32 %simulated)
+  br label %done
+done:
   ret void
 }}
 """
@@ -37,12 +42,19 @@ class Relays:
     """One relay for each handler that is met, so that handlers which call each other form no ring.
 
     Attributes:
-        installed: The handler of each of `SIGNALS` when `install` last ran.
+        handlers: The Python handler of each signal when `install` last ran. It may replace itself.
+        installed: The native handler of each of `SIGNALS` when `install` last ran.
+        noted: By each signal's number, 1 if it has come. It is reported again only once this is 0,
+            so a storm of signals causes no storm of reports.
         spare: The signal whose Python handler is to run after each of those, or 0.
     """
 
-    def __init__(self, pipe: int) -> None:
+    def __init__(self, pipe: int, wanted: Callable[[object], bool]) -> None:
+        """`wanted` says of a Python handler whether its signal is to be relayed."""
+        self._wanted = wanted
+        self.handlers: dict[int, object] = {}
         self.installed, self.spare = (ctypes.c_size_t * len(SIGNALS))(), ctypes.c_int32()
+        self.noted = (ctypes.c_int32 * signal.NSIG)()
         self._libc, python = ctypes.PyDLL(None), ctypes.pythonapi
         functions = {
             "write": self._libc.write,
@@ -52,15 +64,17 @@ class Relays:
         self._fields = {
             name: ctypes.cast(f, ctypes.c_void_p).value for name, f in functions.items()
         }
-        self._fields |= {"pipe": pipe, "spare": ctypes.addressof(self.spare)}
+        self._fields |= {"spare": ctypes.addressof(self.spare), "pipe": pipe}
+        self._fields["noted"] = ctypes.addressof(self.noted)
         self._relays: dict[int, int] = {}
 
     def install(self) -> None:
         """Put a relay before each signal's handler. `signal.signal` takes it away again."""
         with LLVM_LOCK:
             for i, number in enumerate(SIGNALS):
-                action = self._action(number)
-                if action[0] not in (signal.SIG_DFL, signal.SIG_IGN, *self._relays.values()):
+                action, self.handlers[number] = self._action(number), signal.getsignal(number)
+                is_bare = action[0] not in (signal.SIG_DFL, signal.SIG_IGN, *self._relays.values())
+                if is_bare and self._wanted(self.handlers[number]):
                     handler, action[0] = action[0], self._relay_to(action[0])
                     # Compiling took long enough for another thread to have changed it.
                     if self._action(number)[0] == handler:

@@ -180,6 +180,18 @@ held = [endless(), endless()]
     assert finish(start_python("-c", script, "kernel", "jit")).split() == ["exiting", END]
 
 
+def test_a_handler_that_restores_the_default_lets_the_solve_finish():
+    script = f"""{ENDLESS}{SCENES}
+signal.signal(signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler))
+value(9)
+result = run(np.array(10**4), y0)
+signal.raise_signal(signal.SIGINT)
+print(f"{{float(result) / y0.size:.4f}}")
+interrupted(lambda: np.asarray(endless()))
+"""
+    assert finish(start_python("-c", script, "kernel", "jit")).split() == [END] * 2
+
+
 def test_a_program_with_its_own_handler_finishes_its_solve():
     script = f"""{ENDLESS}
 import os, threading
