@@ -116,12 +116,12 @@ class Listener:
             if handlers:
                 flags.stops += 1
                 flags.under_way = 0
-            for number in SIGNALS:
+            for number in self._noted():
                 self.relays.noted[number] = 0
         return missed
 
     def _noted(self) -> list[signal.Signals]:
-        return [number for number in SIGNALS if self.relays.noted[number]]
+        return [number for number in SIGNALS if self.relays.noted[number] == 1]
 
     def _stopping_handlers(self) -> list[object]:
         return list(filter(_stops_solves, map(self.relays.handlers.get, self._noted())))

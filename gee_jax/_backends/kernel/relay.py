@@ -15,12 +15,14 @@ from gee_jax._backends.kernel.target import LLVM_LOCK
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A `struct sigaction` starts with the handler, and has fewer words than this on all systems.
 _Action = ctypes.c_size_t * 32
-# The functions that it calls take no lock. Python 3.11 crashes if it simulates a signal that has no
-# handler, and ignores the number 0.
+# This value of a signal's flag keeps its relay from reporting it.
+_MUTED = 2
+# The functions that a relay calls take no lock. Python 3.11 crashes if it simulates a signal that
+# has no handler, and ignores the number 0.
 _RELAY = """
 define void @relay(i32 %number, ptr %info, ptr %context) {{
   %flag = getelementptr i32, ptr inttoptr (i64 {noted} to ptr), i32 %number
-  %noted = atomicrmw xchg ptr %flag, i32 1 seq_cst
+  %noted = atomicrmw or ptr %flag, i32 1 seq_cst
   call void inttoptr (i64 {handler} to ptr)(i32 %number, ptr %info, ptr %context)
   %is_new = icmp eq i32 %noted, 0
   br i1 %is_new, label %report, label %done
@@ -73,8 +75,10 @@ class Relays:
         with LLVM_LOCK:
             for i, number in enumerate(SIGNALS):
                 action, self.handlers[number] = self._action(number), signal.getsignal(number)
-                is_bare = action[0] not in (signal.SIG_DFL, signal.SIG_IGN, *self._relays.values())
-                if is_bare and self._wanted(self.handlers[number]):
+                # A signal that is not wanted gets a relay too, whose loss then shows a new handler.
+                noted, wanted = self.noted[number], self._wanted(self.handlers[number])
+                self.noted[number] = int(noted == 1) if wanted else _MUTED
+                if action[0] not in (signal.SIG_DFL, signal.SIG_IGN, *self._relays.values()):
                     handler, action[0] = action[0], self._relay_to(action[0])
                     # Compiling took long enough for another thread to have changed it.
                     if self._action(number)[0] == handler:
