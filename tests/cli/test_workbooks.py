@@ -43,6 +43,7 @@ def saved(path, rows, change=lambda sheet: None):
         ([HEADER, A, B, ["Source:", "the lab book"]], "ab", r"footnotes: row 4 \(Source"),
         ([HEADER, A, B, ["Source: Smith et al.", 2019], ["1) a guess"]], "ab", "row 4.*row 5"),
         ([HEADER, [None, "rad", 1], A, B], "ab", "units"),
+        ([HEADER, [None, "-", "-"], A, B], "ab", "units"),
         ([HEADER, ["g", 1, "50%"], ["b:", 3, "7%"]], ["g", "b:"], "fractions"),
         ([HEADER, [None, "g", "1/s"], A, B], "ab", r"units.*: row 2 \(g, 1/s\)"),
         ([HEADER, ["Unit", "furlongs", "-"], A, B], "ab", "units"),

@@ -124,6 +124,9 @@ def holds_units(row: Row, header: Row, parameters: Collection[str]) -> bool:
     if any(row.cell(i).strip("-–[]()") for i, name in enumerate(meanings) if name == LABEL):
         return False
     own = [row.cell(i) for i, name in enumerate(meanings) if name not in (None, LABEL)]
+    # Under a heading of labels, a case would have had a label.
+    if LABEL in meanings and set(own) in ({"-"}, {"–"}):
+        return True
     return any(cell != "N/A" and _UNIT.fullmatch(cell) for cell in own)
 
 
