@@ -22,7 +22,7 @@ QUICK_COMPILING = [
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 # Past this many bytes, a worker drops its compiled programs, so that it stays under 2 GB.
-MOST_MEMORY = 1.4e9
+MOST_MEMORY = 1.2e9
 
 
 def pytest_addoption(parser):
