@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -93,28 +94,29 @@ class Readings(NamedTuple):
     """The forms in which args is offered to the user's functions, until one works.
 
     Attributes:
-        forms: Those forms, in order.
+        forms: A function that builds each, in order. Most are never needed, and some may fail.
         main: The number of the one whose error is shown if none works.
     """
 
-    forms: list[Any]
+    forms: list[Callable[[], Any]]
     main: int = 0
 
 
 def readings_of_args(args: Any, axes: Any) -> Readings:
     """Shared tables are first offered as they are, then as dicts, and then as plain arrays."""
     if not holds_tables(args):
-        return Readings([args])
+        return Readings([lambda: args])
     structure: Any
     tops, structure = jax.tree.flatten(axes, is_leaf=lambda axis: axis is None)
     try:
         parts = list(zip(tops, structure.flatten_up_to(args)))
     except ValueError:  # The axes name a frame's columns.
-        return Readings([by_names(args, kind=dict)])
+        return Readings([lambda: by_names(args, kind=dict)])
     given = structure.unflatten([x if axis is None else by_names(x) for axis, x in parts])
     named = structure.unflatten([by_names(x, shared=axis is None) for axis, x in parts])
-    first = [given] if holds_tables(given) else []
-    return Readings([*first, named, by_names(args), without_tables(args)], len(first))
+    first = [lambda: given] if holds_tables(given) else []
+    plainer = [lambda: by_names(args), lambda: without_tables(args)]
+    return Readings([*first, lambda: named, *plainer], len(first))
 
 
 def warn_of_labels(args: Any) -> None:

@@ -64,8 +64,14 @@ def trace_model(
         states.insert(0, y0)
     if axes.args is not None and state.is_number_list(args) and isinstance(axes.args, int):
         args = state.as_array(args)
-    (forms, main), errors = readings_of_args(args, axes.args), {}
-    for number, form in enumerate(forms):
+    forms, main = readings_of_args(args, axes.args)
+    errors: dict[int, Exception] = {}
+    for number, build in enumerate(forms):
+        try:
+            form = build()
+        except TypeError as error:  # Columns of dates and of numbers make no matrix.
+            errors[number] = error
+            continue
         for y, kinds in itertools.product(states, _traced_numbers(form)):
             try:
                 model = _traced_model(f, others, y, Arguments.of(form, kinds), axes)

@@ -44,6 +44,7 @@ def test_a_series_is_an_array(dtype):
 
 def test_a_frame_as_args_is_a_dict_of_columns():
     cases = pd.DataFrame({"name": list("abc"), "k": RATES}, index=[7, 5, 6])
+    cases["day"] = pd.date_range("2026-03-01", periods=3)
     found = sweep(cases, lambda t, y, row: -row["k"] * y)
     np.testing.assert_allclose(found.ys, EXACT, atol=1e-5)
     with pytest.raises(ValueError, match="two columns named 'name'"):
