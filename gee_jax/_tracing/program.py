@@ -1,7 +1,8 @@
 """A user's function as a traced program, compared by what it computes."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -52,8 +53,6 @@ class Program:
         self.uses = tuple(uses)
         self.outputs = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.out_avals)
         self.primitives = frozenset(eqn.primitive.name for eqn in equations(jaxpr.jaxpr))
-        read = [v for eqn in jaxpr.eqns for v in eqn.invars] + list(jaxpr.jaxpr.outvars)
-        self.reads_time = any(v is jaxpr.jaxpr.invars[0] for v in read)
         self._key = (self.uses, key)
         self._hash = hash(self._key)
 
@@ -63,18 +62,16 @@ class Program:
         return any(isinstance(constant, jax.Ref) for constant in self.jaxpr.consts)
 
     @cached_property
+    def reads_time(self) -> bool:
+        """Whether t is an operand of any operation, or a result."""
+        operations, results = _dependents(self.jaxpr.jaxpr, self.jaxpr.jaxpr.invars[:1])
+        return bool(operations) or any(results)
+
+    @cached_property
     def moving(self) -> list[Any]:
         """The operations that depend on t or y. The rest is part of the model as it is given."""
-        jaxpr, found = self.jaxpr.jaxpr, []
-        moving = set(jaxpr.invars[: len(jaxpr.invars) - len(self.uses)])
-        for eqn in jaxpr.eqns:
-            if any(not isinstance(v, core.Literal) and v in moving for v in eqn.invars):
-                moving.update(eqn.outvars)
-                found += [
-                    eqn,
-                    *(e for j in core.jaxprs_in_params(eqn.params) for e in equations(j)),
-                ]
-        return found
+        jaxpr = self.jaxpr.jaxpr
+        return _dependents(jaxpr, jaxpr.invars[: len(jaxpr.invars) - len(self.uses)])[0]
 
     @property
     def may_kink(self) -> bool:
@@ -138,6 +135,31 @@ class Program:
 
     def __hash__(self) -> int:
         return self._hash
+
+
+def _dependents(jaxpr: core.Jaxpr, sources: Iterable[Any]) -> tuple[list[Any], list[bool]]:
+    """The operations that depend on some of the inputs, and whether each result does.
+
+    A plain call is looked into, so that f counts the same with `jax.jit` on it as without.
+    """
+    dependent, found = set(sources), []
+
+    def depend(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(x, core.Literal) and x in dependent for x in atoms]
+
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, depend(eqn.invars)
+        if not any(operands):
+            continue
+        if name in CALLS and not name.startswith("custom"):
+            inner = getattr(eqn.params[CALLS[name]], "jaxpr", eqn.params[CALLS[name]])
+            operations, results = _dependents(inner, compress(inner.invars, operands))
+            found += operations
+            dependent.update(compress(eqn.outvars, results))
+        else:
+            found += [eqn, *(e for j in core.jaxprs_in_params(eqn.params) for e in equations(j))]
+            dependent.update(eqn.outvars)
+    return found, depend(jaxpr.outvars)
 
 
 def tangent(f: Program, function: Callable[[Tree], Any], x: Tree, v: Tree) -> tuple[Any, Any]:
