@@ -49,7 +49,9 @@ class Compilation:
         self, target: Target, width: int, rules: dict[str, Rule], threads: int = 1
     ) -> None:
         self.target, self.rules = target, rules
-        self.module, self.workspace, self.variation = Module(width), Workspace(threads), Variation()
+        strip = 1 if width > 1 or target.gpu else target.vector_bytes // np.float64().itemsize
+        self.module = Module(width, strip)
+        self.workspace, self.variation = Workspace(threads), Variation()
         self.functions: dict[Hashable, str] = {}
         # Each lane's row in the batch, or -1 while the lane is idle.
         self.rows_offset = self.workspace.reserve(width * INDEX.itemsize)

@@ -354,3 +354,30 @@ def test_stencils_that_are_written_as_convolutions():
     }
     images = np.random.default_rng(1).integers(1, 99, size=(9, 2, 7, 5, 2)) / 4
     check(cases, [images], roundings=1, floor=1.0)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(35, np.float64), (64, np.float32)])
+def test_one_lane_takes_long_arrays_in_strips(size, dtype):
+    def halvings(x):
+        return lax.while_loop(lambda x: (x > 1).any(), lambda x: jnp.where(x > 1, x / 2, x), x)
+
+    cases = {
+        "views": lambda x: (x[0, 1:] - x[1, :-1], x[0, ::-1] + x[1], x.T * 2, x - x[:, :1]),
+        "types": lambda x: (x > 3, jnp.where(x > 3, x, 0).astype(np.int32) // 3, (x * 1j).imag),
+        "extremes": lambda x: (abs(x).max(), x.min(), (-x[:, 1:]).max(), (x != x).any()),
+        "others": lambda x: ((x == x).all(), x.sum(), x[0, np.arange(size) * 2 % size] + x[1]),
+        "copies": lambda x: (jnp.pad(x, 1), x.at[0, 2:].set(x[1, :-2]), jnp.roll(x, 1, 1)),
+        "in place": halvings,
+    }
+    # Each row has its extreme in another place.
+    rows = np.random.default_rng(0).integers(1, 99, size=(2 * size + 2, 2 * size)) / 4
+    rows[:-2] += np.diag(np.resize([-99, 99], 2 * size))
+    rows[-2, 5] = rows[-1, -1] = np.nan
+    check(cases, [rows.astype(dtype).reshape(-1, 2, size)], width=1)
+
+
+def test_the_rounding_of_an_entry_does_not_depend_on_its_place_in_a_strip():
+    rows = np.random.default_rng(0).normal(size=(200, 1)).repeat(35, axis=1)
+    (found,) = as_kernel(lambda x: jnp.exp(x) * jnp.sin(x), [rows], width=1)
+    np.testing.assert_array_equal(found, found[:, :1].repeat(35, axis=1))
+    np.testing.assert_allclose(found, np.exp(rows) * np.sin(rows), rtol=1e-15)

@@ -79,10 +79,13 @@ class _Scope:
 
 
 class Module:
-    """Functions for `width` lanes, and the declarations that they need."""
+    """Functions for `width` lanes, and the declarations that they need.
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    With one lane, the vector registers are free to hold a `strip` of this many entries of an array.
+    """
+
+    def __init__(self, width: int, strip: int = 1) -> None:
+        self.width, self.strip = width, strip
         self.numbers = itertools.count()
         self.declarations: dict[str, None] = {}
         self.functions: list[str] = []
@@ -123,6 +126,13 @@ class Builder:
         if dtype not in _ELEMENTS:
             raise Unsupported(f"numbers of dtype {dtype}")
         return f"<{self.width} x {_ELEMENTS[dtype]}>" if varying else _ELEMENTS[dtype]
+
+    @contextmanager
+    def in_strips(self) -> Iterator[None]:
+        """Within this, a value that is `varying` holds a strip of entries of the one lane."""
+        self.width = self.module.strip
+        yield
+        self.width = self.module.width
 
     def parameter(self, name: str, dtype: np.dtype = POINTER) -> Value:
         """One of the function's arguments."""

@@ -12,10 +12,14 @@ from gee_jax._backends.kernel.codegen.tensors import Dimensions, Stored, Tensor,
 
 
 class Fold(NamedTuple):
-    """A reduction: its start, and how it takes in one more number."""
+    """A reduction: its start, and how it takes in one more number.
+
+    It `selects` if its result is one of its numbers, whatever their order, as a maximum is.
+    """
 
     start: Number
     combine: Callable[[Any, Any], Number]
+    selects: bool
 
 
 class Deferred:
@@ -24,6 +28,7 @@ class Deferred:
     Attributes:
         destination: Where the array will be wanted, if that is known.
         sizes: Whether its entries are the absolute values of floats.
+        gathers: Whether computing an entry loads from a computed place.
     """
 
     def __init__(
@@ -39,7 +44,7 @@ class Deferred:
         self.varying: bool = any(operand.varying for operand in operands)
         self.destination: Stored | None = None
         self.result: Tensor | None = None
-        self.sizes = False
+        self.sizes = self.gathers = False
         self.users = 0
 
     def use(self, change: int) -> None:
@@ -124,7 +129,13 @@ class Fusion:
             for member, fold in folds.items()
             for value in split(fold.start)
         ]
-        totals = iter(memory.sweep(shape, [*inputs, *places.values()], body, starts))
+
+        def merge(first: list[Value], second: list[Value]) -> list[Value]:
+            return [f.combine(a, b) for f, a, b in zip(folds.values(), first, second)]  # type: ignore[misc]
+
+        is_plain = all(f.selects for f in folds.values()) and not any(m.gathers for m in members)
+        views = [*inputs, *places.values()]
+        totals = iter(memory.sweep(shape, views, body, starts, merge if is_plain else None))
         results = places | {m: Unrolled.of([joined(m.dtype, totals)], m.dtype) for m in folds}
         for member in members:
             member.operands, member.destination = (), None

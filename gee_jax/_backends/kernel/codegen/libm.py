@@ -16,7 +16,8 @@ def call(code: Builder, target: Target, name: str, *operands: Value) -> Value:
     vector = f"_ZGV{target.vector_isa}N{lanes}{'v' * len(operands)}_{name}"
     if target.gpu:
         name, lanes = LIBDEVICE + name, 1
-    elif varying and target.vector_isa and not code.width % lanes and links(vector):
+    # A strip calls the scalar function, so that an entry's rounding does not depend on its place.
+    elif varying and target.vector_isa and not code.module.width % lanes and links(vector):
         name = PREFIX + vector
     elif links(name):
         name, lanes = PREFIX + name, 1

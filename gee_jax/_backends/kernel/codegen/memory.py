@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from gee_jax._backends.kernel.codegen.tensors import (
 REGISTER_SIZE = 8
 # Rearranging up to this many listed entries costs no instructions, where a copy costs a loop.
 LISTED_SIZE = 256
+# A loop in strips is written twice, which takes time to compile. That pays from this length on.
+_FEWEST_FOR_STRIPS = 32
 _BYTE = np.dtype(np.uint8)
 
 
@@ -240,7 +243,7 @@ class Memory:
             self.store(here[0], 0, self.scalar(here[1]), wanted)
             return carried
 
-        self.sweep(target.shape, [target, self.indexable(source)], copy)
+        self.sweep(target.shape, [target, self.indexable(source)], copy, merge=lambda *_: [])
 
     def sweep(
         self,
@@ -248,8 +251,13 @@ class Memory:
         tensors: Sequence[Tensor],
         body: Callable[[list[Any], list[Value]], Sequence[Value]],
         carried: Sequence[Value] = (),
+        merge: Callable[[list[Value], list[Value]], list[Value]] | None = None,
     ) -> list[Value]:
-        """Fold `body(views, carried)` over the leading axes of indexable tensors, of this shape."""
+        """Fold `body(views, carried)` over the leading axes of indexable tensors, of this shape.
+
+        With `merge`, the body may be given a strip of entries at once. Each place in the strip then
+        carries values of its own, and `merge` combines those of two places.
+        """
         rank, views = len(shape), [t for t in tensors if isinstance(t, Stored)]
         loops = _merged_axes(shape, [view.strides[:rank] for view in views])
         rest = [view.view(view.shape[rank:], view.strides[rank:]) for view in views]
@@ -265,14 +273,53 @@ class Memory:
                 ]
                 return body(here, carried)
             count, strides = loops[depth]
+            if merge and depth == len(loops) - 1 and self._suits_strips(count, views, strides):
+                done = count - count % self.code.module.strip
+                places = self._in_strips(done, views, strides, partial(level, depth + 1), carried)
+                count, carried = count - done, reduce(merge, places)
+                views = [view.view((), (), done * s) for view, s in zip(views, strides)]
 
             def turn(index: Value, carried: list[Value]) -> Sequence[Value]:
                 moved = [self.shifted(view, index, s) for view, s in zip(views, strides)]
                 return level(depth + 1, moved, carried)
 
-            return self.code.repeat(count, turn, carried)
+            return self.code.repeat(count, turn, carried) if count else carried
 
         return list(level(0, rest, list(carried))) if math.prod(shape) else list(carried)
+
+    def _suits_strips(self, count: int, views: list[Stored], strides: list[int]) -> bool:
+        is_real = all(view.dtype.kind != "c" for view in views)
+        is_long = self.code.module.strip > 1 and count >= _FEWEST_FOR_STRIPS
+        return is_long and is_real and set(strides) <= {0, 1}
+
+    def _in_strips(
+        self,
+        count: int,
+        views: list[Stored],
+        strides: list[int],
+        body: Callable[[list[Stored], list[Value]], Sequence[Value]],
+        carried: list[Value],
+    ) -> list[list[Value]]:
+        """Fold over this many entries, a strip at a time. Gives what each place has carried."""
+        code, length = self.code, self.code.module.strip
+
+        def strip(view: Stored, index: Value) -> Stored:
+            shift, size = self.shifted(view, index, length).shift, view.dtype.itemsize
+            assert shift is not None
+            text, start = "getelementptr i8, {0.typed}, {1.typed}", view.region.start
+            pointer = code.pure(POINTER, text, view.region.pointer, code.mul(shift, size))
+            region = dataclasses.replace(
+                view.region, pointer=pointer, start=start + view.offset * size, per_lane=True
+            )
+            return Stored.dense(region, view.dtype, ())
+
+        def turn(index: Value, carried: list[Value]) -> Sequence[Value]:
+            return body([strip(v, index) if s else v for v, s in zip(views, strides)], carried)
+
+        with code.in_strips():
+            found = code.repeat(count // length, turn, list(map(code.spread, carried)))
+        places = (code.constant(i, INDEX) for i in range(length))
+        return [[code.in_lane(value, place) for value in found] for place in places]
 
     def reshaped(self, tensor: Tensor, shape: Sequence[int]) -> Tensor:
         """The same entries in row-major order, in another shape."""

@@ -221,18 +221,20 @@ def _gather(emitter: Emitter, op: Op, x: Tensor, indices: Tensor) -> Operand:
         windows = places.listed(emitter, op)
         blocks = zip(windows, _read(emitter, x, windows))
         found = [filled(w, number) for w, block in blocks for number in memory.entries(block).flat]
-        gathered = Unrolled.of(found, x.dtype, [result.shape[axis] for axis in order])
-        return transposed(gathered, np.argsort(order).tolist())
+        listed = Unrolled.of(found, x.dtype, [result.shape[axis] for axis in order])
+        return transposed(listed, np.argsort(order).tolist())
 
     source = memory.stored(x)
     if places.are_entries:
         # The source is listed as an operand too, so that the loop leaves its memory alone.
-        return emitter.fusion.defer(
+        gathered = emitter.fusion.defer(
             x.dtype,
             result.shape,
             [memory.reshaped(indices, result.shape), source.view((), ())],
             lambda index, _: memory.load(memory.shifted(source, index, source.strides[0])),
         )
+        gathered.gathers = True
+        return gathered
     whole = memory.allocate(x.dtype, result.shape, x.varying or indices.varying)
 
     def fetch(window: _Window, block: Stored) -> None:

@@ -35,7 +35,8 @@ def _identity(name: str, dtype: np.dtype) -> Any:
 def _fold(emitter: Emitter, op: Op, name: str) -> Fold:
     dtype = op.outputs[0].dtype
     start = emitter.memory.constant(_identity(name, dtype), dtype).entries.item()
-    return Fold(start, scalar_function(emitter, op, name))
+    selects = name in ("max", "min", "and", "or") and dtype.kind != "c"
+    return Fold(start, scalar_function(emitter, op, name), selects)
 
 
 def _reduce(emitter: Emitter, op: Op, x: Operand) -> Operand:
@@ -52,7 +53,8 @@ def _reduce(emitter: Emitter, op: Op, x: Operand) -> Operand:
 def _largest_size(emitter: Emitter, dtype: np.dtype) -> Fold:
     """The maximum of absolute values, which has a cheaper instruction than that of any numbers."""
     code = emitter.code
-    return Fold(code.constant(0, dtype), lambda a, b: code.maximum(code.known_unsigned(a), b))
+    zero, unsigned = code.constant(0, dtype), code.known_unsigned
+    return Fold(zero, lambda a, b: code.maximum(unsigned(a), unsigned(b)), selects=True)
 
 
 def _dot(emitter: Emitter, op: Op, left: Tensor, right: Tensor) -> Tensor:
