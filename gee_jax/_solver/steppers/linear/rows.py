@@ -14,14 +14,19 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gee_jax._arrays import Array, set_at, taken
+from gee_jax._solver.steppers.linear.markowitz import markowitz_columns
 from gee_jax._solver.steppers.linear.substitution import Substitution, in_levels
 from gee_jax._tracing.sparsity import Pattern
 
 # An unknown with over this many times √n neighbours is eliminated last, and kept from the search
 # for an order, which would take a time of n² for it (as in AMD; Amestoy, Davis and Duff, 2004).
 _HUB = 10
+# Markowitz's order is tried for factors of up to this many nonzeros, which takes about a second.
+_MOST_SEARCHED_NONZEROS = 300_000
 # This many rows with the same columns are subtracted in one pass, which halves the time on a plate.
 _BLOCK = 4
+# A turn of a solve's loop sums this many terms of a row, in the time of two turns with one each.
+_TERMS = 4
 # A solve is written out up to this many multiply-adds, which compile in about a second. It then
 # runs three times as fast, and a step solves eight times with each matrix.
 _MOST_WRITTEN_NONZEROS = 10_000
@@ -35,6 +40,7 @@ class Rows(NamedTuple):
         starts, diagonal: The positions among them of each row's first entry, and its diagonal one.
         runs: For each row, the length of the run of rows from it on that share their columns in U.
         origins: The position of each among the nonzeros of the matrix, or their count for fill-in.
+            One more such count gives the zero that follows them.
         substitution: The table for solving with them.
     """
 
@@ -48,15 +54,33 @@ class Rows(NamedTuple):
 
 def rows_for(matrix: Pattern) -> Rows:
     """Plan the factorisation of matrices with this pattern, which includes the diagonal."""
-    order = _minimum_degree_order(matrix.matrix)
-    filled = Pattern.of(_with_fill(matrix.matrix[order][:, order]))
+    order, filled = _order_and_fill(matrix)
     rows, columns = filled.rows, filled.columns
     diagonal = np.flatnonzero(rows == columns).astype(np.int32)
-    origins = matrix.find(order[rows], order[columns])
+    origins = np.append(matrix.find(order[rows], order[columns]), matrix.count)
     table = _substitution(rows, columns, order)
-    table = in_levels(table) if filled.count <= _MOST_WRITTEN_NONZEROS else table
+    if filled.count <= _MOST_WRITTEN_NONZEROS:
+        table = in_levels(table)
+    elif len((wide := _substitution(rows, columns, order, _TERMS)).places) < filled.count / 2:
+        table = wide
     starts = filled.matrix.indptr.astype(np.int32)
     return Rows(filled, starts, diagonal, _runs(filled, diagonal), origins, table)
+
+
+def _order_and_fill(matrix: Pattern) -> tuple[np.ndarray, Pattern]:
+    """The order of elimination that takes fewer operations, and the pattern of its factors."""
+
+    def with_fill(order: np.ndarray) -> tuple[np.ndarray, Pattern]:
+        return order, Pattern.of(_with_fill(matrix.matrix[order][:, order]))
+
+    order, filled = with_fill(_minimum_degree_order(matrix.matrix))
+    # That order takes the pattern for symmetric. On a network it may cost ten times the operations.
+    if filled.count <= _MOST_SEARCHED_NONZEROS and (matrix.matrix != matrix.matrix.T).nnz:
+        below = np.bincount(filled.columns[filled.rows > filled.columns], minlength=filled.size)
+        row_lengths = np.bincount(filled.rows[filled.rows <= filled.columns])
+        if columns := markowitz_columns(matrix, int(below @ row_lengths) - 1):
+            return with_fill(np.array([each.pivot for each in columns], np.int32))
+    return order, filled
 
 
 def _minimum_degree_order(matrix: sparse.csr_array) -> np.ndarray:
@@ -99,13 +123,27 @@ def _with_fill(matrix: sparse.csr_array) -> sparse.csr_array:
     return as_matrix(right) + as_matrix(below).T + sparse.eye_array(size, dtype=bool)
 
 
-def _substitution(rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> Substitution:
-    """Each triangle goes by antidiagonals, along which no multiply-add waits for the one before."""
-    side, size = np.sign(columns - rows), len(order)
-    places = np.lexsort((-side * (rows + columns), side)).astype(np.int32)
-    targets = order[rows] + size * (side >= 0)
-    sources = order[columns] + size * (side > 0)
-    return Substitution(targets[places].astype(np.int32), sources[places].astype(np.int32), places)
+def _substitution(
+    rows: np.ndarray, columns: np.ndarray, order: np.ndarray, terms: int = 1
+) -> Substitution:
+    """A table in which each turn adds up to this many terms of one row of one factor.
+
+    Each triangle goes by antidiagonals, along which no turn waits for the one before. A turn is
+    filled up with a zero, which follows the nonzeros, times the spare entry of the vector.
+    """
+    side, size, count = np.sign(columns - rows), len(order), len(rows)
+    _, starts, part = np.unique(3 * rows.astype(np.int64) + side, True, True)
+    first = np.flatnonzero((np.arange(count) - starts[part]) % terms == 0)
+    ends = np.append(first[1:], count)
+    # A turn comes when the last of its sources is ready.
+    awaited = columns[np.where(side[first] < 0, ends - 1, first)]
+    turns = np.lexsort((-side[first] * (rows[first] + awaited), side[first]))
+    places = first[turns, None] + np.arange(terms)
+    places = np.where(places < ends[turns, None], places, count)
+    places = places.astype(np.int32) if terms > 1 else places[:, 0].astype(np.int32)
+    targets = (order[rows] + size * (side >= 0)).astype(np.int32)
+    sources = np.append(order[columns] + size * (side > 0), 2 * size).astype(np.int32)
+    return Substitution(targets[first[turns]], sources[places], places)
 
 
 def _runs(filled: Pattern, diagonal: np.ndarray) -> np.ndarray:
@@ -186,7 +224,8 @@ def _subtract_rows(plan: Rows, count: int, state: _Progress) -> _Progress:
     """Eliminate the next entries, with this many finished rows that have the same columns."""
     position, values, row = state
     k = taken(plan.pattern.columns, position)
-    middles = [taken(plan.diagonal, k + a) for a in range(count)]
+    # With integers as wide as addresses, the loop below takes a third fewer instructions.
+    middles = [taken(plan.diagonal, k + a).astype(int) for a in range(count)]
 
     def with_terms(number: Array, entries: list[Array], column: Array | int) -> Array:
         """Add what the rows give to the entry that lies this many columns after k in them."""
@@ -202,7 +241,8 @@ def _subtract_rows(plan: Rows, count: int, state: _Progress) -> _Progress:
         j = taken(plan.pattern.columns, middles[0] + column)
         return set_at(row, j, with_terms(taken(row, j), entries, column))
 
-    row = lax.fori_loop(np.int32(count), taken(plan.starts, k + 1) - middles[0], subtract, row)
+    length = taken(plan.starts, k + 1).astype(int) - middles[0]
+    row = lax.fori_loop(jnp.full_like(length, count), length, subtract, row)
     for a, entry in enumerate(entries):
         values = set_at(values, position + a, -entry * taken(values, middles[a]))
     return _Progress(position + count, values, row)

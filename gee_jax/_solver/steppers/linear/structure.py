@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gee_jax._solver.steppers.linear.markowitz import Column, markowitz_columns
 from gee_jax._solver.steppers.linear.ordering import Round, rounds_for
 from gee_jax._tracing.sparsity import Pattern
 
@@ -35,20 +36,6 @@ class Table(NamedTuple):
     @property
     def array(self) -> np.ndarray:
         return np.frombuffer(self.data, self.dtype).reshape(self.shape)
-
-
-class Column(NamedTuple):
-    """One step of Gaussian elimination.
-
-    Attributes:
-        pivot: The row and column that is eliminated.
-        below: The remaining rows that have a nonzero in the pivot's column.
-        right: The remaining columns that have a nonzero in the pivot's row.
-    """
-
-    pivot: int
-    below: tuple[int, ...]
-    right: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,19 +104,4 @@ class Structure:
         """The steps of the elimination in Markowitz's order; None if too many to write out."""
         if self.matrix.count > MOST_OPERATIONS or self.size > _MOST_WRITTEN_ROWS:
             return None
-        rest, left = self.matrix.matrix.toarray(), np.ones(self.size, bool)
-        columns, operations = [], 0
-        for _ in range(self.size):
-            fill = (rest.sum(axis=0) - 1) * (rest.sum(axis=1) - 1)
-            k = int(np.argmin(np.where(left, fill, np.inf)))
-            row, below = rest[k].copy(), np.flatnonzero(rest[:, k] & (np.arange(self.size) != k))
-            if self.pivots:
-                row |= rest[below].any(axis=0)
-            rest[below] |= row
-            rest[k] = rest[:, k] = row[k] = left[k] = False
-            columns.append(Column(k, tuple(below.tolist()), tuple(np.flatnonzero(row).tolist())))
-            # A swap takes two selects for each entry.
-            operations += len(below) * (1 + int(row.sum())) * (3 if self.pivots else 1)
-            if operations > MOST_OPERATIONS:
-                return None
-        return tuple(columns)
+        return markowitz_columns(self.matrix, MOST_OPERATIONS, self.pivots)

@@ -22,7 +22,8 @@ class Substitution(NamedTuple):
     """The table. Each row is one turn of the loop, and holds one multiply-add or several.
 
     Attributes:
-        targets, sources: The entry that each multiply-add changes, and the one that it reads.
+        targets, sources: The entry that each multiply-add changes, and the one that it reads. If
+            all those of a turn change the same entry, it is given once.
         places: Where its number lies among those that the factorisation has computed.
         levels: If the loop is written out: stretches of rows, within each of which none reads what
             another changes.
@@ -58,7 +59,8 @@ def _run(
 
 def _turn(vector: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
     targets, sources, numbers = row
-    return added_at(vector, targets, numbers * taken(vector, sources)), None
+    terms = numbers * taken(vector, sources)
+    return added_at(vector, targets, terms if terms.ndim == targets.ndim else terms.sum()), None
 
 
 def in_levels(table: Substitution) -> Substitution:

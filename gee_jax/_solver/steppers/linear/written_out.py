@@ -9,7 +9,8 @@ from jax import lax
 
 from gee_jax._arrays import Array, Arrays
 from gee_jax._solver.steppers.linear.entries import Vector, in_form_of, listed
-from gee_jax._solver.steppers.linear.structure import Column, Structure
+from gee_jax._solver.steppers.linear.markowitz import Column
+from gee_jax._solver.steppers.linear.structure import Structure
 
 
 class _Factors(NamedTuple):

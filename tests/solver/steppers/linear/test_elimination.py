@@ -13,7 +13,9 @@ from scipy.linalg import block_diag
 from scipy.sparse import diags_array
 
 import gee_jax as gee
+from experiments.benchmarks.phosphorylation import in_any_order
 from gee_jax._solver.steppers.linear import elimination, rows
+from gee_jax._solver.steppers.linear.markowitz import markowitz_columns
 from gee_jax._solver.steppers.linear.structure import Structure
 from gee_jax._tracing.sparsity import Pattern
 from tests.backends.kernel.kernels import as_kernel
@@ -92,6 +94,31 @@ def test_the_rows_hold_exactly_the_fill_of_an_elimination(seed, size):
     for k in range(size):
         pattern[k:, k:] |= np.outer(pattern[k:, k], pattern[k, k:])
     np.testing.assert_array_equal(found, pattern)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 30))
+def test_each_of_markowitzs_pivots_is_the_cheapest(seed, size):
+    pattern = (np.random.default_rng(seed).random((size, size)) < 0.1) | np.eye(size, dtype=bool)
+    matrix, operations = Pattern.of(pattern), 0
+    for pivot, below, right in markowitz_columns(matrix, np.inf):
+        work = (pattern.sum(axis=0) - 1) * (pattern.sum(axis=1) - 1)
+        assert pattern[pivot, pivot] and work[pivot] == work[pattern.diagonal()].min()
+        assert {pivot, *below} == set(np.flatnonzero(pattern[:, pivot]))
+        assert {pivot, *right} == set(np.flatnonzero(pattern[pivot]))
+        pattern |= np.outer(pattern[:, pivot], pattern[pivot])
+        pattern[pivot] = pattern[:, pivot] = False
+        operations += len(below) * (1 + len(right))
+    assert not pattern.any()
+    assert markowitz_columns(matrix, operations) and not markowitz_columns(matrix, operations - 1)
+
+
+def test_a_network_is_ordered_by_its_own_zeros_and_not_their_mirror_image():
+    network = in_any_order(7)
+    pattern = np.eye(len(network.y0), dtype=bool)
+    for reactants, products in network.reactions:
+        pattern[np.ix_(reactants + products, reactants)] = True
+    # SuperLU's order gives over 10,000.
+    assert rows.rows_for(Pattern.of(pattern)).pattern.count < 7500
 
 
 def test_the_rounds_of_a_rod_grow_with_the_logarithm_of_its_length():
