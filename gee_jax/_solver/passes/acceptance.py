@@ -53,7 +53,8 @@ class Evidence(NamedTuple):
         noise: The rounding that has gathered in the outputs, if y does not amplify it.
         rough: Whether any pass has met what may be a jump or a kink in f.
         step_tolerance: How much looser the steps near an output are held than the output itself.
-        half_step_error: The largest local error in an implicit half step, over the local tolerance.
+        half_step_error, last_half_step_error: The largest local error in an implicit half step of
+            each, over its local tolerance.
         graze: The largest ratio of an event function's error to its clearance from zero.
         self_feeding: Whether some growth has fed itself.
         lost: The largest ε of a component that lost its digits below the tolerance.
@@ -73,6 +74,7 @@ class Evidence(NamedTuple):
     rough: Array
     step_tolerance: Array
     half_step_error: Array
+    last_half_step_error: Array
     graze: Array
     self_feeding: Array
     lost: Array
@@ -110,19 +112,24 @@ def budget(evidence: Evidence, method: MethodInfo, may_hide: bool) -> Budget:
     reserve = jnp.maximum(_SEEN_KINK * seen, unseen) * evidence.step_tolerance
     return Budget(
         estimate=ERROR_MARGIN * evidence.error,
-        companion=_companion_error(evidence, method),
+        companion=_companion_error(evidence, method, may_hide),
         rounding=evidence.noise + evidence.rounding * amplification,
         kinks=reserve * evidence.scale,
     )
 
 
-def _companion_error(evidence: Evidence, method: MethodInfo) -> Array:
+def _companion_error(evidence: Evidence, method: MethodInfo, may_hide: bool) -> Array:
     if not method.companion_leads:
         # If y's error leaks into the companion, the companion converges unevenly, and may stand
         # still between two passes. If y's leading error lacks a term, ε confirms nothing. So the
         # last three passes must agree.
         return _UNCONFIRMED_REMAINDER * jnp.maximum(evidence.discrepancy, evidence.last_discrepancy)
-    confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * evidence.last_error
+    estimate = evidence.last_error
+    if method.implicit and not may_hide:
+        # Stiff entries forget their errors, so ε may be small at all outputs by chance. The error
+        # of the companion is then a local one of its half steps, which the tolerance does set.
+        estimate = jnp.maximum(estimate, evidence.last_half_step_error * evidence.last_scale)
+    confirmed = evidence.discrepancy <= _CONFIRMING_SHARE * estimate
     # A local tolerance near the rounding of y no longer sets the error.
     confirmed &= evidence.scale > NOISE_ROUNDINGS * evidence.rounding
     # The tolerance does not set the steps that follow a seed, so their errors shrink less.

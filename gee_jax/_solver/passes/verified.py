@@ -44,7 +44,7 @@ class History(NamedTuple):
 
     Attributes:
         outputs: The outputs of the last pass.
-        error, discrepancy, scale: These fields of its `Evidence`.
+        error, discrepancy, scale, half_step_error: These fields of its `Evidence`.
         large_errors: How many passes ended with ε as large as y.
         amplified: Whether the method itself amplified the error of any pass.
         rough: Whether any pass met what may be a jump or a kink in f.
@@ -55,6 +55,7 @@ class History(NamedTuple):
     error: Array
     discrepancy: Array
     scale: Array
+    half_step_error: Array
     large_errors: Array
     amplified: Array
     rough: Array
@@ -67,7 +68,7 @@ class Verified:
     def first(self, solver: Solver, problem: Problem[Tolerance]) -> Review[History]:
         outputs, nan = blank(output_shapes(solver.plan)), jnp.full((), jnp.nan, solver.dtype)
         settings, no = first_settings(solver, problem), jnp.array(False)
-        history = History(outputs, nan, nan, nan, jnp.int32(0), no, no, settings)
+        history = History(outputs, nan, nan, nan, nan, jnp.int32(0), no, no, settings)
         return Review(outputs, jnp.array(True), history)
 
     def adjust(self, problem: Problem[Tolerance], history: History) -> Problem[Tolerance]:
@@ -96,7 +97,7 @@ class Verified:
         amplified = past.amplified | (report.code == int(Code.UNSTABLE_METHOD))
         past = past._replace(large_errors=large_errors, amplified=amplified)
         code, again = _status_and_retry(solver, problem, past, new, evidence, parts, lowered)
-        measured = evidence.error, evidence.discrepancy, evidence.scale
+        measured = evidence.error, evidence.discrepancy, evidence.scale, evidence.half_step_error
         history = History(new, *measured, large_errors, amplified, evidence.rough, settings)
         return Review(outputs._replace(report=report._replace(code=code)), again, history)
 
@@ -153,6 +154,7 @@ def _evidence(
         rough=past.rough | diagnosis.rough,
         step_tolerance=hidden.at_outputs.step_tolerance if is_rough else one,
         half_step_error=one if hidden.half_step_error is None else hidden.half_step_error,
+        last_half_step_error=past.half_step_error,
         graze=hidden.graze,
         self_feeding=jnp.asarray(diagnosis.self_feeding),
         lost=hidden.lost,

@@ -22,7 +22,7 @@ SMOOTH = {
     **{"error": 0.3, "last_error": 30.0, "scale": 0.1, "last_scale": 10.0},
     **{"discrepancy": 1.0, "last_discrepancy": np.nan, "steps": 43.0, "last_steps": 20.0},
     **{"rounding": 1e-10, "noise": 1e-9, "rough": False, "step_tolerance": 1.0, "graze": 0.0},
-    "half_step_error": 1.0,
+    **{"half_step_error": 1.0, "last_half_step_error": 1.0},
     **{"self_feeding": False, "lost": 0.0, "seed_is_unknown": False},
 }
 
@@ -110,3 +110,15 @@ def test_the_next_pass_is_tight_enough_but_not_ten_times_too_tight(error):
     seen = evidence(error=error)
     factor = next_scale(seen, budget(seen, DECOUPLED, True), jnp.array(True)) / seen.scale
     assert 0.1 < error * factor < 0.5
+
+
+@pytest.mark.parametrize(
+    ("last_half_step_error", "may_hide", "accepted"),
+    [(0.05, False, True), (0.01, False, False), (0.05, True, False)],
+)
+def test_the_half_steps_of_a_stiff_pass_can_confirm_it(last_half_step_error, may_hide, accepted):
+    stiff = DECOUPLED._replace(order=5, structure=object())
+    changes = {"error": 0.1, "last_error": 2.0, "last_scale": 100.0, "half_step_error": 0.05}
+    assert (
+        accepts(stiff, may_hide, **changes, last_half_step_error=last_half_step_error) == accepted
+    )

@@ -72,6 +72,17 @@ def test_a_network_in_single_numbers_meets_its_tolerance(network, backend):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("network", [in_sequence(40), in_any_order(3)], ids=["123", "24"])
+def test_a_network_in_which_nothing_feeds_itself_takes_two_passes(network):
+    """Its species turn round and come to rest, and far ahead of its front they have no digits."""
+    spread = np.random.default_rng(1).standard_normal((32, len(network.rates)))
+    options = {"method": "stiff", "steps": HELD, "save_at": np.geomspace(0.01, 300, 12)}
+    rates = network.rates * np.exp(0.3 * spread)
+    sols = gee.solve_batch(network.f, (0, 300), network.y0, rates, in_axes={"args": 0}, **options)
+    assert sols.ok.all() and sols.stats.passes.mean() < 2.15 and sols.stats.steps.mean() < 620
+
+
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_network_by_tables_of_indices_is_solved_again_for_other_tables():
     """Both have the same zeros, so only the indices tell their Jacobians apart.

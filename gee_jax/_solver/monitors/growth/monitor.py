@@ -15,6 +15,7 @@ from gee_jax._arrays import (
     any_entry,
     at_least,
     at_most,
+    counted,
     scaled,
     select,
 )
@@ -54,6 +55,9 @@ _DRIVEN_WEIGHT = 0.01
 # Rounding noise can pass for growth at any step length, so a limit that f's Jacobian does not bound
 # forces at most about this many steps.
 _MOST_STEPS = 200
+# A stiff Jacobian does not clear an entry that has just turned round, which holds back a step or
+# two. Growth that feeds itself holds back this many implicit steps for each factor of e.
+_HELD_BY_GROWTH = 4
 
 
 class _State(NamedTuple):
@@ -63,6 +67,7 @@ class _State(NamedTuple):
         weights: For an implicit method, the factor on the limit of each entry of y.
         limit: The limit on the step that has just been examined. It is not kept.
         fed_until: The time until which growth is known to feed itself, or 0.
+        held_steps: How many steps the limit has held back.
         evals: The calls of f that the tests for feedback have made.
         seed_is_unknown: Whether an entry with no correct digit has grown from below `atol`.
     """
@@ -70,6 +75,7 @@ class _State(NamedTuple):
     weights: Arrays
     limit: Array | None
     fed_until: Array
+    held_steps: Array
     evals: Array
     seed_is_unknown: Array
 
@@ -85,7 +91,7 @@ class Growth(Monitor):
         fed_until, evals = jnp.zeros((), system.dtype), jnp.int32(0)
         if problem.mass is None:
             fed_until, evals = _first_mode(system, problem, point)
-        return _State(weights, None, fed_until, evals, jnp.array(False))
+        return _State(weights, None, fed_until, jnp.int32(0), evals, jnp.array(False))
 
     def examine(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
@@ -111,7 +117,8 @@ class Growth(Monitor):
         assert state.limit is not None
         limit = state.limit
         if system.method.implicit:
-            limit = at_least(limit, growing_modes.limit(system, problem, step, state.weights))
+            weights = _weights_in_step(system, problem, state, step)
+            limit = at_least(limit, growing_modes.limit(system, problem, step, weights))
         return as_mild_limit(problem, step.interval, limit)
 
     def update(
@@ -145,16 +152,32 @@ class Growth(Monitor):
         blew_up = diagnosis.code == int(Code.LARGE_ERROR)
         blew_up |= run.has_code(Code.STEP_UNDERFLOW, Code.NOT_FINITE)
         evals = run.progress.attempts * growing_modes.evals_per_step(system, problem)
-        diagnosis = diagnosis._replace(self_feeding=state.fed_until > 0)
+        is_held = state.held_steps >= (_HELD_BY_GROWTH if system.method.implicit else 1)
+        diagnosis = diagnosis._replace(self_feeding=is_held | (state.fed_until > 0))
         diagnosis = diagnosis.with_evals(evals + state.evals)
         return diagnosis.with_status((blew_up & state.seed_is_unknown, Code.SMALL_SEED))
+
+
+def _weights_in_step(
+    system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
+) -> Arrays:
+    """The weights, but 0 for a driven entry that is under `atol` and has no correct digit.
+
+    Far ahead of a front, such entries rise by many decades in a step. Shorter steps would not give
+    them digits. If one does turn out to be a seed, its ε grows with it, and shows that.
+    """
+    atols = atols_of(system, problem.control)
+    return [
+        jnp.where((weight < 1) & (abs(y) < atol) & (abs(error) > NO_DIGITS * abs(y)), 0, weight)
+        for weight, y, error, atol in zip(state.weights, *step.before, atols)
+    ]
 
 
 def _after_examining(
     system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step, small: Arrays
 ) -> _State:
     """The state after a look at the suspects. It changes only if some entry counts as one."""
-    suspects = find_suspects(problem, step, small)
+    suspects = find_suspects(system, problem, step, small)
     needed = step.start.running & may_be_unresolved(system, problem, step, suspects)
 
     def tested() -> _State:
@@ -191,7 +214,9 @@ def _after_test(
     now, span = step.interval.start, system.time_scale(problem, step.interval.end)
     length = step.interval.size / problem.control.refinement
     limits, most = own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
-    weighted = list(map(lax.mul, limits, state.weights)) if system.method.implicit else limits
+    weighted = limits
+    if system.method.implicit:
+        weighted = list(map(lax.mul, limits, _weights_in_step(system, problem, state, step)))
     fed_until, evals, limit = state.fed_until, state.evals, at_most(system.norm(weighted), most)
     if problem.mass is None:
         *rates, mode = _feedback(system, problem, step, suspects)
@@ -213,8 +238,8 @@ def _after_test(
         is_bound = lax.is_finite(system.norm(rates[1])) & (not system.method.implicit)
         limit = jnp.where(is_bound, limit, at_most(limit, most))
         limit = at_least(limit, jnp.where(now < fed_until, at_most(system.norm(limits), most), 0))
-    fed_until = at_least(fed_until, jnp.where(limit > 1 / BAD_MISS, now, 0))
-    return state._replace(limit=limit, fed_until=fed_until, evals=evals)
+    held_steps = counted(state.held_steps, (limit > 1 / BAD_MISS) & (now > 0))
+    return state._replace(limit=limit, fed_until=fed_until, held_steps=held_steps, evals=evals)
 
 
 def _grows_without_digits(system: SteppedSystem, problem: Problem[Tolerance], step: Step) -> Array:

@@ -44,16 +44,30 @@ class Suspects(NamedTuple):
     late: Arrays
 
 
-def find_suspects(problem: Problem[Tolerance], step: Step, small: Arrays) -> Suspects:
+def find_suspects(
+    system: SteppedSystem, problem: Problem[Tolerance], step: Step, small: Arrays
+) -> Suspects:
     """The suspects of one step, given which of its changes `are_small`."""
-    trial, found = step.trial, Suspects([], [])
+    trial, found, changes = step.trial, Suspects([], []), _changes_along_slopes(system, step)
     for i, (y, move) in enumerate(zip(step.before.ys, euler_moves(problem, step))):
         early = (along(trial.slope[i], trial.slope_change[i]) > 0) | (along(y, move) > lax.abs(y))
-        late = ~early & (lax.abs(trial.change.ys[i]) > _SURGE * lax.abs(move)) & (move != 0)
+        expected = lax.abs(move)
+        if system.method.implicit:
+            # A stiff Jacobian cannot clear an entry that only turns round, so its curvature must.
+            expected += scaled(step.interval.size / 2, lax.abs(trial.slope_change[i]))
+        late = ~early & (lax.abs(changes[i]) > _SURGE * expected) & (move != 0)
         counts = small[i] | (problem.control.pass_atol is not None)
         found.early.append(early & counts)
         found.late.append(late & counts)
     return found
+
+
+def _changes_along_slopes(system: SteppedSystem, step: Step) -> Arrays:
+    """The changes that match the trial's slopes, which an implicit step reads off its halves."""
+    change, share = step.trial.change, system.method.companion_share
+    if not system.method.implicit:
+        return change.ys
+    return [of_y + share * of_error for of_y, of_error in zip(*change)]
 
 
 def euler_moves(problem: Problem[Tolerance], step: Step) -> Arrays:
@@ -77,11 +91,9 @@ def move_beyond_rounding(system: SteppedSystem, step: Step, rate: Array) -> Arra
     long step gathers their rounding. That noise speeds up and slows down at random.
     """
     gathered = 1 + step.interval.size * jnp.where(jnp.isfinite(rate), rate, 0)
-    noise, share = NOISE_ROUNDINGS * system.epsilon * gathered, system.method.companion_share
-    return [
-        lax.abs(change + share * error_change) > scaled(noise, lax.abs(y))
-        for y, change, error_change in zip(step.before.ys, *step.trial.change)
-    ]
+    noise = NOISE_ROUNDINGS * system.epsilon * gathered
+    changes = _changes_along_slopes(system, step)
+    return [lax.abs(dy) > scaled(noise, lax.abs(y)) for y, dy in zip(step.before.ys, changes)]
 
 
 def along(slope: Array, change: Array) -> Array:
