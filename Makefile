@@ -23,9 +23,10 @@ test-arm: $(ARM)/python
 	ARM_PYTHON=$(ARM)/python $(BIN)/python -m pytest -q tests/backends/on_arm
 
 # It compiles for GPUs that need not be there. If one is, all tests then run on it.
+# GPU_OPTIONS=--every-gpu compiles even the largest programs for every GPU.
 test-gpu: $(GPU_VENV)/has-compiler
 	JAX_PLATFORMS=cpu $(GPU_BIN)/python -m pytest $(PARALLEL) --optimised -o faulthandler_timeout=600 \
-	    -o faulthandler_exit_on_timeout=true tests/backends/compiled_for_gpu
+	    -o faulthandler_exit_on_timeout=true $(GPU_OPTIONS) tests/backends/compiled_for_gpu
 	if $(HAS_GPU); then \
 	    $(GPU_BIN)/pip install --quiet --editable ".[cuda13]" && \
 	    JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false \

@@ -29,11 +29,26 @@ def pytest_addoption(parser):
     parser.addoption(
         "--optimised", action="store_true", help="let XLA optimise as it does for users"
     )
+    parser.addoption(
+        "--every-gpu", action="store_true", help="compile even the largest programs for every GPU"
+    )
 
 
 def pytest_configure(config):
     if not config.getoption("optimised") and not hasattr(config, "workerinput"):
         os.environ["XLA_FLAGS"] = " ".join([*QUICK_COMPILING, os.environ.get("XLA_FLAGS", "")])
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("mostly_long"):
+            if item.function in seen:
+                item.add_marker("long")
+            seen.add(item.function)
+    # The longest tests start first, so that the workers finish together.
+    items.sort(key=lambda item: item.path.name not in ("test_combinations.py", "test_manual.py"))
 
 
 @pytest.fixture(autouse=True)

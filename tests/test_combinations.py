@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.combinations.mixes import Mix, all_pairs, is_possible, pairs_of, pairwise_cover
+from experiments.combinations.cover import stored_cover
+from experiments.combinations.mixes import Mix, all_pairs, is_possible, pairs_of
 from experiments.combinations.run import outcomes
 
-COVER = pairwise_cover()
+COVER = stored_cover()
 
 
 def test_the_mixes_hold_every_pair():
@@ -23,15 +24,17 @@ def test_a_mix_is_solved_right(mix):
     assert [outcome for outcome in found if outcome.verdict != "right"] == []
 
 
+@pytest.mark.long
 def test_a_stiff_hessian_through_crossings():
     features = "stiff global times ending none none none forward float64 array jax auto hessian"
-    found = outcomes(Mix(*features.split()), np.random.default_rng(1))
+    found = outcomes(Mix(*features.split(), "single", "eager"), np.random.default_rng(1))
     assert max(outcome.error for outcome in found) < 0.3
 
 
+@pytest.mark.long
 def test_a_stiff_derivative_of_dense_output_by_the_times_of_jumps():
     features = (
         "stiff global dense ending doses straight none backward float64 array jax auto jacfwd"
     )
-    found = outcomes(Mix(*features.split()), np.random.default_rng(0), draws=3)
+    found = outcomes(Mix(*features.split(), "single", "eager"), np.random.default_rng(0), draws=3)
     assert max(outcome.error for outcome in found) < 0.5

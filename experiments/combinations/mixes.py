@@ -1,6 +1,5 @@
-"""The features that can be mixed, and the choice of mixes."""
+"""The features that can be mixed."""
 
-import math
 from itertools import combinations
 from typing import NamedTuple
 
@@ -8,7 +7,10 @@ import numpy as np
 
 
 class Mix(NamedTuple):
-    """A value for each feature that needs a program of its own."""
+    """A value for each feature that needs a program of its own.
+
+    The last three are transformations, and each is applied to the result of the one before.
+    """
 
     method: str
     control: str
@@ -22,7 +24,9 @@ class Mix(NamedTuple):
     state: str
     inputs: str
     backend: str
-    transformation: str
+    derivative: str
+    batching: str
+    staging: str
 
     @property
     def crosses_switches(self) -> bool:
@@ -43,34 +47,12 @@ VALUES = {
     "state": ("array", "pytree", "complex"),
     "inputs": ("list", "numpy", "jax"),
     "backend": ("kernel", "xla"),
-    "transformation": (
-        "eager",
-        "jit",
-        "vmap",
-        "grad",
-        "jacfwd",
-        "hessian",
-        "jit-grad",
-        "vmap-grad",
-    ),
+    "derivative": ("none", "grad", "jacfwd", "hessian"),
+    "batching": ("single", "vmap"),
+    "staging": ("eager", "jit"),
 }
 # Each program runs with all of these, since they only change its numbers.
 COINCIDENCES = ("apart", "jumps", "outputs")
-# The next mix of a cover is the best of this many random ones, after this many random changes.
-_CANDIDATES, _CHANGES = 30, 300
-# About how many times as long a program takes to compile with each of these.
-_SLOWER = {
-    "xla": 6,
-    "auto": 2,
-    "stiff": 1.3,
-    "global": 1.6,
-    "full": 1.3,
-    "singular": 1.3,
-    "hessian": 4,
-}
-_SLOWER |= dict.fromkeys(["grad", "jacfwd", "jit-grad", "vmap-grad"], 2)
-# A mix counts as costing this many of the cheapest programs more, which keeps the cover short.
-_OVERHEAD = 10
 
 Pair = tuple[tuple[str, str], tuple[str, str]]
 
@@ -97,27 +79,3 @@ def all_pairs() -> set[Pair]:
     values = [(name, value) for name, own in VALUES.items() for value in own]
     pairs = {(a, b) for a, b in combinations(values, 2) if a[0] != b[0]}
     return pairs - {(("method", "default"), ("mass", mass)) for mass in ("full", "singular")}
-
-
-def _compile_time(mix: Mix) -> float:
-    return math.prod(_SLOWER.get(value, 1) for value in mix) * (1 + (mix.events != "none"))
-
-
-def pairwise_cover() -> list[Mix]:
-    """A short list of mixes that holds every pair, found greedily."""
-    random, missing, cover = np.random.default_rng(0), all_pairs(), []
-
-    def gain(mix: Mix) -> float:
-        return is_possible(mix) * len(pairs_of(mix) & missing) / (_OVERHEAD + _compile_time(mix))
-
-    for _ in range(len(missing)):
-        if not missing:
-            break
-        seed = dict(min(missing))
-        mix = max((random_mix(random)._replace(**seed) for _ in range(_CANDIDATES)), key=gain)
-        for number in random.integers(len(VALUES), size=_CHANGES):
-            name = Mix._fields[number]
-            mix = max(mix, mix._replace(**{name: str(random.choice(VALUES[name]))}), key=gain)
-        cover.append(mix)
-        missing -= pairs_of(mix)
-    return cover

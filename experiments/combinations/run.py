@@ -41,24 +41,21 @@ class Outcome(NamedTuple):
         return "right" if self.error <= 1 else "falsely ok"
 
 
-def _transformed(name: str, outputs: Callable[..., Any]) -> Callable[..., Any]:
+def _transformed(mix: Mix, outputs: Callable[..., Any]) -> Callable[..., Any]:
     """The outputs, or a derivative of them by their first argument, beside the status code."""
 
     def loss(*inputs: Any) -> Any:
         ys, code = outputs(*inputs)
         return jnp.sin(ys + jnp.arange(ys.size, dtype=ys.dtype).reshape(ys.shape)).mean(), code
 
-    gradient = jax.grad(loss, has_aux=True)
-    return {
-        "eager": outputs,
-        "jit": jax.jit(outputs),
-        "vmap": jax.vmap(outputs),
-        "grad": gradient,
+    function = {
+        "none": outputs,
+        "grad": jax.grad(loss, has_aux=True),
         "jacfwd": jax.jacfwd(outputs, has_aux=True),
         "hessian": jax.hessian(loss, has_aux=True),
-        "jit-grad": jax.jit(gradient),
-        "vmap-grad": jax.vmap(gradient),
-    }[name]
+    }[mix.derivative]
+    function = jax.vmap(function) if mix.batching == "vmap" else function
+    return jax.jit(function) if mix.staging == "jit" else function
 
 
 def _drawn(mix: Mix, coincidence: str, random: np.random.Generator) -> model.Parameters:
@@ -79,7 +76,7 @@ def _movable(mix: Mix, coincidence: str, p: model.Parameters) -> model.Parameter
 
 
 def _allowed(mix: Mix) -> float:
-    order = {"eager": 0, "jit": 0, "vmap": 0, "hessian": 2}.get(mix.transformation, 1)
+    order = {"none": 0, "hessian": 2}.get(mix.derivative, 1)
     if mix.crosses_switches:
         return _CROSSING_ERROR
     return min(TOLERANCES[mix.precision] * _LOOSER ** (order + (mix.control != "global")), 0.03)
@@ -94,23 +91,24 @@ def outcomes(mix: Mix, random: np.random.Generator, draws: int = 1) -> list[Outc
         for kind, p in zip(kinds, drawn)
     ]
 
-    def results(outputs: Callable[..., Any], name: str, dtype: str) -> list[Any]:
+    def results(outputs: Callable[..., Any], mix: Mix) -> list[Any]:
         def shifted(shift: Any, p: Any, movable: Any) -> Any:
             return outputs(
                 jax.tree.map(lambda x, m, d: x + m * d, p, movable, ravel_pytree(p)[1](shift))
             )
 
-        function, own = _transformed(name, shifted), jax.tree.map(lambda x: x.astype(dtype), cases)
-        if name.startswith("vmap"):
+        function = _transformed(mix, shifted)
+        own = jax.tree.map(lambda x: x.astype(mix.precision), cases)
+        if mix.batching == "vmap":
             return list(zip(*function(*jax.tree.map(lambda *x: np.stack(x), *own))))
         return [function(*case) for case in own]
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         with jax.enable_x64(mix.precision == "float64"):
-            found = jax.device_get(results(Posed(mix).solve, mix.transformation, mix.precision))
+            found = jax.device_get(results(Posed(mix).solve, mix))
         with jax.enable_x64(True):
-            exact = jax.jit(Posed(mix._replace(precision="float64")).exact)
-            true = jax.device_get(results(lambda p: (exact(p), 0), mix.transformation, "float64"))
+            plain = mix._replace(precision="float64", batching="single", staging="jit")
+            true = jax.device_get(results(lambda p: (Posed(plain).exact(p), 0), plain))
     return [
         Outcome(kind, gee.Code(int(code)), float(np.max(abs(x - y) / (1 + abs(y))) / _allowed(mix)))
         for kind, (x, code), (y, _) in zip(kinds, found, true)

@@ -8,6 +8,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -108,6 +109,8 @@ class Usage(NamedTuple):
     local: int
 
 
+# A derivative's first kernel is that of a plain solve.
+@lru_cache(maxsize=256)
 def assemble(ptx: str, architecture: str | None = None) -> Usage:
     """Run ptxas, by default for the architecture that the PTX names."""
     architecture = architecture or re.findall(r"\.target (\w+)", ptx)[0]

@@ -13,6 +13,7 @@ PADDED = {"save_at": "steps", "dense": True, "max_steps": 99, "event": lambda t,
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.grad])
+@pytest.mark.mostly_long
 def test_debug_nans_passes_a_healthy_solve_and_catches_a_nan_in_f(transform):
     def run(f, y0):
         sol = gee.solve(f, (0, 1), y0, 1.0, method=CHEAP, throw=False, **PADDED)

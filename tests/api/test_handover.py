@@ -40,6 +40,7 @@ def sweep(rates, **options):
     ],
     ids=["eager", "jit", "xla", "chunks", "global", "fixed", "dense", "vmap"],
 )
+@pytest.mark.mostly_long
 def test_each_trajectory_gets_what_it_needs(run):
     sols = run(RATES)
     assert sols.ok.all() and (sols.stats.jacobians > 0).tolist() == [False, True, False, True]
@@ -59,6 +60,7 @@ def test_gradients(rates):
 
 
 @pytest.mark.parametrize("problem", DETEST[::2], ids=lambda problem: problem.name)
+@pytest.mark.mostly_long
 def test_no_stiff_code_is_made_for_what_is_not_stiff(problem, monkeypatch):
     monkeypatch.delattr(request, "stiff_stepper")
     for tolerance in (1e-3, 1e-7, 1e-12):
@@ -84,6 +86,7 @@ def test_no_stiff_code_is_made_for_what_is_not_stiff(problem, monkeypatch):
     ],
     ids=["apart", "oscillating", "late"],
 )
+@pytest.mark.mostly_long
 def test_stiffness_is_noticed_soon(fast):
     def solve(method):
         def f(t, y, _):

@@ -20,6 +20,7 @@ from tests.helpers import CHEAP, decay, misfit, oscillator, wave
         ("lorenz96", "forcing", gee.LocalTol()),
     ],
 )
+@pytest.mark.mostly_long
 def test_each_trajectory_gets_what_it_gets_alone(name, parameter, steps):
     problem, values = get_problem(name), np.random.default_rng(0).uniform(0.1, 9, 1009)
     options = {"steps": steps, "method": CHEAP, "save_at": np.linspace(*problem.t_span, 4)}
@@ -154,6 +155,7 @@ def test_bad_in_axes(in_axes, words):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("steps", [gee.FixedStep(n=10), gee.GlobalTol(1e-4, 1e-4)])
+@pytest.mark.mostly_long
 def test_lowers_for_accelerators_with_no_host_callback(platform, steps):
     def loss(y0):
         return gee.solve_batch(

@@ -21,6 +21,7 @@ def test_a_global_tolerance_is_met_at_a_few_times_the_least_cost(draw):
 
 
 @pytest.mark.parametrize("name", ["damped_spring", "dying_stiff_spiral"])
+@pytest.mark.mostly_long
 def test_the_guards_cost_an_oscillation_that_dies_out_no_steps(name):
     found = costs(getattr(families, name), 60, 104, gee.DEFAULT_METHOD)
     assert len(found.of_local) > 30 and found.of_local.max() < 1.2

@@ -46,6 +46,7 @@ RATES = {
 
 
 @pytest.mark.parametrize("kind", RATES)
+@pytest.mark.mostly_long
 def test_changed_numbers_are_seen_and_compile_at_most_twice(kind, caplog):
     box = types.SimpleNamespace()
 

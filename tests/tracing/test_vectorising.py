@@ -38,6 +38,7 @@ def program_of(f, *inputs):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_long
 def test_random_programs(seed):
     def f(t, y, k):
         random = np.random.default_rng(seed)

@@ -15,6 +15,9 @@ from gee_jax._backends.kernel.gpu import launch, toolkit
 from gee_jax._backends.kernel.rules.elementwise import _LIBRARY
 
 ARCHITECTURES = [f"sm_{n}" for n in (75, 80, 86, 89, 90, 100, 120)]
+# A program of over this many bytes takes seconds to assemble. Without `--every-gpu`, that is done
+# only for the oldest and the newest architecture.
+LONG_PTX = 150_000
 SIZE = 100_003
 # Bytes. With an interpolant or a derivative, a step in float64 needs more than 255 registers. So
 # does the growth guard's test for feedback, which few steps run.
@@ -62,11 +65,16 @@ def check_launches(hlo, launches):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("feature", FEATURES)
-def test_a_solve_is_one_launch_with_few_spills_or_none(feature, dtype, launches):
+def test_a_solve_is_one_launch_with_few_spills_or_none(feature, dtype, launches, pytestconfig):
     hlo = compile_kernels(lambda _: sweep(feature, backend="kernel"), dtype)
     check_launches(hlo, launches)
     assert len(launches) == (2 if feature.startswith(("gradient", "jacfwd", "auto")) else 1)
-    spilled = max(assemble(ptx, each).spilled for _, ptx in launches for each in ARCHITECTURES)
+    spilled = max(
+        assemble(ptx, each).spilled
+        for _, ptx in launches
+        for each in ARCHITECTURES
+        if each in ("sm_75", "sm_120") or len(ptx) < LONG_PTX or pytestconfig.getoption("every_gpu")
+    )
     assert spilled <= (SPILLS_IN_FLOAT64 if dtype is np.float64 else SPILLS_IN_FLOAT32).get(
         feature, 0
     )

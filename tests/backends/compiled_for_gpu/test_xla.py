@@ -33,18 +33,22 @@ LIMITS = {
 }
 # Bytes, in float64.
 SPILLS = {"a reset": 8, "dense output": 96, "gradient, 100 saved times": 96, "auto": 8}
-# These take long to compile, so each card gets one precision.
-LARGE = ("gradient, stiff", "auto", "a reset")
-CASES = [
-    (feature, dtype, card)
-    for feature in FEATURES
-    for i, dtype in enumerate([np.float32, np.float64])
-    for j, card in enumerate(CARDS)
-    if i == j or feature not in LARGE
-]
+# These compile quickly. For the others, each card gets one precision, but for `--every-gpu`.
+SMALL = ("LocalTol", "FixedStep", "Grid")
 
 
-@pytest.mark.parametrize(("feature", "dtype", "card"), CASES)
+def pytest_generate_tests(metafunc):
+    if "card" in metafunc.fixturenames:
+        cases = [
+            (feature, dtype, card)
+            for feature in FEATURES
+            for i, dtype in enumerate([np.float32, np.float64])
+            for j, card in enumerate(CARDS)
+            if i == j or feature in SMALL or metafunc.config.getoption("every_gpu")
+        ]
+        metafunc.parametrize(("feature", "dtype", "card"), cases)
+
+
 def test_the_cost_of_a_step(feature, dtype, card):
     with jax.enable_x64(dtype is np.float64):
         compiled = compile_for(mesh_of(card), sweep(feature), jax.ShapeDtypeStruct((2**20,), dtype))

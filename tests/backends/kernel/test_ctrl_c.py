@@ -42,6 +42,7 @@ def interrupt(process, cue):
 @pytest.mark.parametrize(
     "how", ["kernel", "kernel jit", "kernel single jit grad", "xla", "xla single jit grad"]
 )
+@pytest.mark.mostly_long
 def test_ctrl_c_ends_a_solve_and_the_next_one_works(how):
     script = f"""{ENDLESS}
 try:
@@ -56,6 +57,7 @@ except KeyboardInterrupt:
     )
 
 
+@pytest.mark.long
 def test_ctrl_c_ends_threads_that_had_not_begun_to_solve():
     script = f"""{ENDLESS}
 import time
@@ -94,6 +96,7 @@ def endless():
 
 
 @pytest.mark.parametrize("how", ["kernel", "xla jit"])
+@pytest.mark.mostly_long
 def test_ctrl_c_wherever_the_main_thread_is(how):
     script = f"""
 import faulthandler, signal
@@ -114,6 +117,7 @@ interrupted(lambda: np.asarray(endless()))
     assert finish(start_python("-c", script, *how.split())).split() == [END] * 4
 
 
+@pytest.mark.long
 def test_ctrl_c_reaches_a_solve_in_the_background_and_spares_a_later_one():
     script = f"""{ENDLESS}{SCENES}
 def busy():
@@ -136,6 +140,7 @@ for _ in range(20):
     assert finish(start_python("-c", script, "kernel", "jit")).split() == [END] * 2
 
 
+@pytest.mark.long
 def test_a_batch_in_chunks_ends_on_another_thread_and_runs_in_an_exit_handler():
     script = f"""{ENDLESS}{SCENES}
 import asyncio, atexit, functools
@@ -157,6 +162,7 @@ interrupted(lambda: endless().block_until_ready())
     assert finish(start_python("-c", script, "kernel", "jit")).split() == [END]
 
 
+@pytest.mark.long
 def test_a_storm_of_signals_takes_no_lock():
     script = f"""{ENDLESS}{SCENES}
 signal.signal(signal.SIGINT, lambda *_: None)
@@ -180,6 +186,7 @@ held = [endless(), endless()]
     assert finish(start_python("-c", script, "kernel", "jit")).split() == ["exiting", END]
 
 
+@pytest.mark.long
 def test_a_handler_that_restores_the_default_lets_the_solve_finish():
     script = f"""{ENDLESS}{SCENES}
 signal.signal(signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler))
@@ -192,6 +199,7 @@ interrupted(lambda: np.asarray(endless()))
     assert finish(start_python("-c", script, "kernel", "jit")).split() == [END] * 2
 
 
+@pytest.mark.long
 def test_a_program_with_its_own_handler_finishes_its_solve():
     script = f"""{ENDLESS}
 import os, threading

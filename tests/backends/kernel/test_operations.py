@@ -207,6 +207,7 @@ def test_arrays_in_registers_and_in_memory(dtype, shape, width, wrap):
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("shape", [(3, 2), (40, 12)])
+@pytest.mark.mostly_long
 def test_indices_out_of_range(shape, shared, machine):
     indices = np.array([0, 1, 2, -1, -3, -4, 39, 40, 10**6, -(10**6), 2**31 - 1, -(2**31), 2**40])
     x = np.random.default_rng(0).normal(size=(1 if shared else len(indices), *shape))

@@ -75,6 +75,7 @@ def test_every_step_holds_the_state_after_each_impulse():
     np.testing.assert_allclose(sol.ys, level(TIMES, AMOUNTS, 1.0, np.asarray(sol.ts)), atol=1e-3)
 
 
+@pytest.mark.long
 def test_each_trajectory_has_its_own_times():
     times = np.random.default_rng(0).uniform(0, 3, (30, 3))
     times[::3, 1] = np.nan

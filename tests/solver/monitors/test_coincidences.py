@@ -54,6 +54,7 @@ def test_a_dose_at_a_saved_time_has_a_gradient_by_its_amount_and_not_by_its_time
     assert gee.grad_with_error(solver, lambda ys: ys[1], argnums=1)(1.0, 1.0).ok
 
 
+@pytest.mark.long
 def test_a_crossing_that_ties_with_a_step_in_its_own_level():
     def solver(p):
         level = gee.Event(lambda t, y, p: y - jnp.where(t < p[1], 3.0, p[2]))

@@ -69,6 +69,7 @@ HARMLESS = {
 
 
 @pytest.mark.parametrize("name", HARMLESS)
+@pytest.mark.mostly_long
 def test_growth_that_does_not_feed_itself_costs_few_steps(name):
     """The same problem is solved by a plan without the monitor."""
     f, y0 = HARMLESS[name]

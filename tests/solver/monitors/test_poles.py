@@ -18,6 +18,7 @@ SATURATED = {
 
 @pytest.mark.parametrize("name", SATURATED)
 @pytest.mark.parametrize("control", [gee.LocalTol, gee.GlobalTol])
+@pytest.mark.mostly_long
 def test_a_saturated_reaction_stops_when_it_runs_out(name, control):
     (f, y0, rest), ks = SATURATED[name], np.geomspace(1e-9, 1e-2, 50)
     options = {"in_axes": {"args": 0}, "method": "auto", "steps": control(1e-3, 1e-6)}

@@ -11,6 +11,7 @@ from tests.helpers import CHEAP, decay
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("options", [{}, {"save_at": "steps"}, {"dense": True}], ids=str)
+@pytest.mark.mostly_long
 def test_local_gradients_at_rest(options, mode):
     def end(supply):
         steps = gee.LocalTol(1e-8, 1e-8)

@@ -10,6 +10,7 @@ import gee_jax as gee
 @pytest.mark.parametrize(
     ("f", "end"), [(lambda t, h, _: -2 / h, 6.25), (lambda t, h, _: -jnp.sign(h), 5)]
 )
+@pytest.mark.mostly_long
 def test_a_singularity_is_named_and_an_event_ends_the_solve_there(f, end, control):
     sol = gee.solve(f, (0, 50), 5.0, steps=control(1e-3, 1e-6), throw=False)
     # A sliding solution crawls on for a while.

@@ -27,12 +27,14 @@ def test_rounding_in_float32(name):
 
 @pytest.mark.parametrize("method", ["glee35", "gee2", "gee4", "gee5osc", "gee8"])
 @pytest.mark.parametrize("name", ["pulsing_rate", "near_a_pole"])
+@pytest.mark.mostly_long
 def test_other_methods_at_loose_tolerances(name, method):
     found = judge(getattr(families, name), 2000, seed=101, method=method, tightest=3)
     assert found.ok.mean() > 0.99 and not found.falsely_ok.any()
 
 
 @pytest.mark.parametrize("draw", families.WITH_JUMPS, ids=lambda draw: draw.__name__)
+@pytest.mark.mostly_long
 def test_estimates_are_sharp_through_jumps(draw):
     assert sharpness(draw, 100, seed=102, method=gee.DEFAULT_METHOD) > 0.9
 
@@ -56,6 +58,7 @@ def test_a_gradient_after_a_fast_mode_has_died():
 
 
 @pytest.mark.parametrize("name", ["stiff_relaxation", "slaved_square", "ripple"])
+@pytest.mark.mostly_long
 def test_a_stiff_solve_does_not_overshoot_its_tolerance(name):
     found = judge(getattr(families, name), 3000, seed=10)
     assert not found.falsely_ok.any()

@@ -21,6 +21,7 @@ def share_of_tolerance(sols, exact, tolerances):
 @pytest.mark.parametrize(
     "name", ["prince42", "kulikov2013", "detest_a2", "detest_c2", "detest_d5", "detest_e2"]
 )
+@pytest.mark.mostly_long
 def test_tolerance_holds_at_every_saved_time(name):
     problem, tolerances = get_problem(name), np.geomspace(1e-2, 1e-8, 25)
     ts = np.linspace(*problem.t_span, 41)

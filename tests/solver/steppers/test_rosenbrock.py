@@ -44,6 +44,7 @@ def textbook_step(mass, t, y, h):
 @pytest.mark.parametrize(
     "mass", [None, [[2.0, 1], [-1, 3]], [[1.0, 0], [0, 0]], [[0, 1.0], [1, 0]]], ids=str
 )
+@pytest.mark.mostly_long
 def test_a_step_is_the_textbooks(mass):
     y0, h = np.array([0.4, np.sin(0.7)]), 0.01
     sol = gee.solve(forced, (0.3, 0.3 + h), y0, method="stiff", steps=gee.FixedStep(n=1), mass=mass)

@@ -40,6 +40,7 @@ def stiff(f=chain, t_span=(0, 2), y0=START, args=RATES, **options):
     ],
     ids=lambda steps: type(steps).__name__,
 )
+@pytest.mark.mostly_long
 def test_step_controls(steps, backend):
     sol = stiff(steps=steps, save_at=TS[1:], backend=backend)
     assert misfit(sol, chain_exact(TS[1:])) < 0.15 and sol.stats.steps < 300
@@ -78,6 +79,7 @@ def test_stops_error0_and_backward_time():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.mostly_long
 def test_a_pytree_with_a_complex_leaf_and_an_f_that_is_not_holomorphic(backend):
     def f(t, y, k):
         z = y["z"]
@@ -91,6 +93,7 @@ def test_a_pytree_with_a_complex_leaf_and_an_f_that_is_not_holomorphic(backend):
 
 
 @pytest.mark.parametrize("name", ["robertson", "hires"])
+@pytest.mark.mostly_long
 def test_float32(name):
     problem = get_problem(name)
     exact, args = radau(problem, [problem.t_span[1]]), jax.tree.map(np.float32, problem.args)
@@ -118,6 +121,7 @@ def test_the_built_in_problems(problem):
         ("pollu", {0: 0.05646255480022769, 9: 0.1622293157301561e-7, 19: 0.5682943292316392e-4}),
     ],
 )
+@pytest.mark.mostly_long
 def test_published_values(name, published):
     problem = get_problem(name)
     sol = stiff(

@@ -116,6 +116,7 @@ def test_a_diagonal_mass_keeps_a_rod_sparse():
         (heat, (42, 42, 42), "Those of this f would have more"),
     ],
 )
+@pytest.mark.mostly_long
 def test_factors_past_the_limit_are_refused(f, shape, cause):
     with pytest.raises(ValueError, match=f"at most 10,000,000 nonzeros. {cause}.*coarser"):
         gee.solve(f, (0, 1), np.ones(shape), 1.0, method="stiff")
@@ -157,6 +158,7 @@ AT_ZERO = {
 
 
 @pytest.mark.parametrize("name", AT_ZERO)
+@pytest.mark.mostly_long
 def test_a_derivative_that_is_not_finite_at_the_start_does_not_matter(name):
     f = AT_ZERO[name]
     sol = gee.solve(lambda t, y, _: f(t, y, jnp), (0, 2), np.zeros(2), method="stiff", steps=HELD)

@@ -39,6 +39,7 @@ def test_every_output_and_count(feature, grids):
 
 @pytest.mark.parametrize("size", [1, 2, 128, 129])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.mostly_long
 def test_any_size_of_batch(size, dtype):
     def f(t, y, w):
         return jnp.fmod(w, 9) * jnp.cos(w * t) * y

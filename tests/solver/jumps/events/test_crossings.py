@@ -183,6 +183,7 @@ def test_a_global_tolerance_is_not_met_on_the_wrong_side_of_a_reset():
 @pytest.mark.parametrize(
     "steps", [gee.LocalTol(), gee.GlobalTol(), gee.FixedStep(0.1)], ids=lambda s: type(s).__name__
 )
+@pytest.mark.mostly_long
 def test_an_infinite_span(steps):
     def time(k, t1=np.inf):
         sol = gee.solve(decay, (0, t1), 1.0, k, event=lambda t, y, k: y - 1e-3, steps=steps)

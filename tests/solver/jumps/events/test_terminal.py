@@ -9,6 +9,7 @@ from tests.helpers import CHEAP, decay, oscillator, wave
 
 @pytest.mark.parametrize("steps", [gee.LocalTol(), gee.FixedStep(n=1)])
 @pytest.mark.parametrize(("direction", "root"), [(0, -6), (-1, -2), (1, -6)])
+@pytest.mark.mostly_long
 def test_roots_within_one_step(direction, root, steps):
     event = gee.Event(lambda t, y, _: y, direction=direction)
     sol = gee.solve(
@@ -83,6 +84,7 @@ def test_leaving_the_domain_far_from_an_event_is_a_failure():
 @pytest.mark.parametrize(
     "steps", [gee.FixedStep(0.05), gee.LocalTol(1e-6, 1e-6), gee.GlobalTol(1e-5, 1e-5)]
 )
+@pytest.mark.mostly_long
 def test_event_time_its_error_and_its_derivative(steps):
     def time(w):
         sol = gee.solve(

@@ -69,6 +69,7 @@ def test_a_reset_is_told_once_of_all_entries_that_fire_and_its_jump_is_flagged()
     assert not gee.grad_with_error(solver, lambda ys: ys[0, 0])(drives).ok
 
 
+@pytest.mark.long
 def test_the_order_at_one_instant():
     def write(digit):
         return lambda t, y, *_: 10 * y + digit

@@ -79,6 +79,7 @@ def test_doses_at_one_instant_are_no_graze_for_an_event_just_after_them():
 
 
 @pytest.mark.parametrize("obstacle", ["f turns back", "f stops", "the level steps away", "t1"])
+@pytest.mark.mostly_long
 def test_a_crossing_that_the_exact_solution_just_misses(obstacle):
     """y = exp(t) reaches e at t = 1, unless the obstacle comes first."""
 
