@@ -59,3 +59,12 @@ def test_the_stiff_method_starts_from_the_zero_of_a_root():
         lambda t, y, _: 1 - jnp.sqrt(y), (0, end), 0.0, method="stiff", steps=gee.GlobalTol()
     )
     assert sol.ys[0] == pytest.approx(0.25, abs=1.25e-6)
+
+
+def test_a_root_at_zero_under_checkpoint():
+    @jax.checkpoint
+    def f(t, y, _):
+        return jnp.array([jnp.sqrt(y[1]) - y[0], y[1] - t * t])
+
+    sol = gee.solve(f, (0, 2), np.array([1.0, 0]), mass=np.diag([1.0, 0]), method="stiff")
+    np.testing.assert_allclose(sol.ys[0], [1 + 2 * np.exp(-2), 4], rtol=1e-5)

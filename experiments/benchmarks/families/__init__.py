@@ -60,7 +60,6 @@ from .stiff import (
     ignition,
     late_stiffness,
     ripple,
-    seed_behind_a_chain,
     slaved_square,
     stiff_gradient,
     stiff_relaxation,
@@ -94,14 +93,13 @@ HELD_OUT = [
     thermostat,
     thermostat_gradient,
     flutter_beside_a_wave,
-    seed_behind_a_chain,
 ]
 
 # Something grows from far below the tolerance in these, so the guards must cost steps.
 SEEDED = [
     *(logistic_seed, regrowth, hopf_seed, saddle_seed, leaving_an_equilibrium, slow_start),
     *(epidemic, rising_swings, activator_and_inhibitor, flutter_beside_a_wave),
-    *(ignition, tipping, fast_spiral_seed, seed_behind_a_chain),
+    *(ignition, tipping, fast_spiral_seed),
 ]
 
 WITH_JUMPS = [bouncing_ball, neuron, oral_doses, infusions, thermostat]

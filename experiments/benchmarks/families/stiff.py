@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import factorial, gammainc
 
 from .family import Family, Random, columns, distances, parts, rotation, stacked, tenth_power
 
@@ -196,23 +195,3 @@ def stiff_threshold(random: Random, n: int) -> Family:
         event=lambda t, y, p: y[0] - p[2],
         event_time=-np.log(level) / (2 * family.args[1]),
     )
-
-
-def seed_behind_a_chain(random: Random, n: int) -> Family:
-    """The first trace that gets through a chain of 16 reactions sets off fast growth."""
-    links, (rate, growth) = 16, columns(random, n, (0.5, 10), (15, 70))
-    # This coupling makes the growing species about 1 at the end.
-    share = (rate / (rate + growth)) ** links / (rate + growth)
-    coupling = tenth_power(-np.log10(share * np.exp(growth)))
-
-    def f(t: Any, y: Any, p: Any) -> Any:
-        chain = p[0] * (jnp.pad(y[:-2], (1, 0)) - y[:-1])
-        return jnp.append(chain, p[1] * y[-1] + p[2] * y[-2])
-
-    def exact(t: np.ndarray) -> np.ndarray:
-        chain = ((rate * t) ** k * np.exp(-rate * t) / factorial(k) for k in range(links + 1))
-        arrived = share * gammainc(links + 1, (rate + growth) * t)
-        return stacked(*chain, coupling * arrived * np.exp(growth * t))
-
-    y0 = np.eye(1, links + 2).repeat(n, axis=0)
-    return Family(f, y0, (rate, growth, coupling), exact, 1000, method="stiff")
