@@ -109,7 +109,7 @@ def _judge(solver: Solver, problem: Problem[Any], run: Run, tried: _Tried) -> _J
     start, jumps, interval, trial = lax.stop_gradient(
         (run.progress, run.jumps, tried.interval, tried.trial)
     )
-    local_error = solver.controller.measure(solver, problem, start.point.state, trial)
+    local_error = solver.controller.measure(solver, problem, start.point.state, trial, interval)
     step = Step(start, jumps, interval, trial, tried.deferred, local_error)
     monitors = solver.monitors.examine(problem, tried.monitors, step)
     error = solver.monitors.limit(problem, monitors, step)

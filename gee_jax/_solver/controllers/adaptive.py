@@ -54,6 +54,9 @@ _DEEPER, _FIRST_DROP = 1.5, 0.25
 _DEEPEST = 11.0
 # Steps that moved with a jump return to their places over at most this share of the span.
 _SHIFT_SHARE = 0.01
+# The first instants are the spacing of numbers to this power, times the span. That is far above the
+# shortest step, and far below the time in which anything grows.
+_ONSET_POWER = 1.5
 
 
 class _Restart(NamedTuple):
@@ -122,9 +125,17 @@ class Adaptive(Controller):
         return _step_within(system, problem, ahead, end, covers_all)
 
     def measure(
-        self, system: SteppedSystem, problem: Problem[Tolerance], before: Sample, trial: Trial
+        self,
+        system: SteppedSystem,
+        problem: Problem[Tolerance],
+        before: Sample,
+        trial: Trial,
+        interval: Interval,
     ) -> LocalError:
-        allowed = allowed_over_step(system, problem.control, before.ys, trial.state.ys)
+        tolerance = problem.control
+        if system.method.implicit and tolerance.pass_atol is not None:
+            tolerance = _at_onset(system, problem, interval)
+        allowed = allowed_over_step(system, tolerance, before.ys, trial.state.ys)
         norm = weighted_norm(system, allowed)
         return LocalError(norm(largest_local_errors(trial, before)), norm)
 
@@ -207,6 +218,19 @@ class Repeated(Controller):
         error: Array,
     ) -> tuple[Verdict, Any]:
         return accept_if_finite(error, interval.end >= problem.span), None
+
+
+def _at_onset(system: SteppedSystem, problem: Problem[Tolerance], interval: Interval) -> Tolerance:
+    """The tolerance, but with the user's own atol for a step within the first instants.
+
+    An entry that rises from zero like t⁵ or t⁶ has no correct digit after the first step, however
+    short that is. So it could never meet an atol that a pass has lowered to nothing.
+    """
+    tolerance, span = problem.control, system.time_scale(problem, interval.end)
+    assert tolerance.pass_atol is not None
+    is_onset = interval.end < system.epsilon**_ONSET_POWER * span
+    pairs = zip(tolerance.atol, tolerance.pass_atol)
+    return tolerance._replace(pass_atol=[jnp.where(is_onset, *pair) for pair in pairs])
 
 
 def _time_ahead(

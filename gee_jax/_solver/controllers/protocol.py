@@ -66,7 +66,12 @@ class Controller:
         raise NotImplementedError
 
     def measure(
-        self, system: SteppedSystem, problem: Problem[Any], before: Sample, trial: Trial
+        self,
+        system: SteppedSystem,
+        problem: Problem[Any],
+        before: Sample,
+        trial: Trial,
+        interval: Interval,
     ) -> LocalError:
         """The local error of a trial that started from the state `before`."""
         return LocalError(jnp.zeros((), system.dtype), None)

@@ -80,11 +80,13 @@ class HalfSteps(NamedTuple):
         local_errors: The estimate of the local error of each half.
         midpoint_error: How far ε at the middle of the step is from the chord between its ends.
         determinant_sign: Negative if the determinant of the step's matrix has changed its sign.
+        own_rates: Δt·∂fᵢ/∂yᵢ for each entry at the middle of the step, if there is no mass matrix.
     """
 
     local_errors: tuple[Arrays, Arrays]
     midpoint_error: Arrays
     determinant_sign: Array
+    own_rates: Arrays
 
 
 class Deferred(NamedTuple):

@@ -64,7 +64,7 @@ class _Substep(NamedTuple):
         increment: The change of the solution.
         local_error: The embedded estimate of its local error.
         coefficients: The coefficients of its interpolant.
-        determinant_sign: The sign of the determinant of its matrix.
+        determinant_sign, diagonal: The sign of the determinant of its matrix, and the diagonal.
     """
 
     slope: Vector
@@ -72,6 +72,7 @@ class _Substep(NamedTuple):
     local_error: Vector
     coefficients: list[Vector]
     determinant_sign: Array
+    diagonal: Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +128,7 @@ class RosenbrockPair:
                 (parts(first.local_error), parts(second.local_error)),
                 parts(midpoint),
                 jnp.minimum(*signs),
+                [(1 - x.real) * (2 / self.method.gamma) for x in parts(second.diagonal)],
             ),
         )
         substeps = (whole, first, second)
@@ -213,6 +215,7 @@ class RosenbrockPair:
             _combined(method.e[1:], later),
             [_combined(row[1:], later) for row in self._interpolant_weights],
             matrix.sign,
+            matrix.diagonal,
         )
 
     def _coefficients(

@@ -377,8 +377,11 @@ def test_one_lane_takes_long_arrays_in_strips(size, dtype):
     check(cases, [rows.astype(dtype).reshape(-1, 2, size)], width=1)
 
 
-def test_the_rounding_of_an_entry_does_not_depend_on_its_place_in_a_strip():
+def test_the_rounding_of_an_entry_does_not_depend_on_its_place_in_a_strip(monkeypatch):
+    sources, write = [], compiler.write
+    monkeypatch.setattr(compiler, "write", lambda *x: sources.append(write(*x)) or sources[-1])
     rows = np.random.default_rng(0).normal(size=(200, 1)).repeat(35, axis=1)
     (found,) = as_kernel(lambda x: jnp.exp(x) * jnp.sin(x), [rows], width=1)
+    assert "fmul <" in sources[0].text
     np.testing.assert_array_equal(found, found[:, :1].repeat(35, axis=1))
     np.testing.assert_allclose(found, np.exp(rows) * np.sin(rows), rtol=1e-15)

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import gee_jax as gee
@@ -155,3 +156,40 @@ def test_rounding_at_rest_is_not_taken_for_growth():
     }
     sols = gee.solve_batch(network.f, spans, network.y0, network.rates, **options)
     assert sols.ok.all() and sols.stats.steps[1] < sols.stats.steps[0] + 30
+
+
+def seeded_by_a_chain(t, y, p):
+    """A chain of ten reactions feeds two species, which grow and turn until |v| is 1."""
+    (growth, turning, coupling), x, v = p, y[:-2], y[-2:]
+    own = growth * (1 - v @ v) * v + turning * jnp.array([-v[1], v[0]])
+    return jnp.concatenate([jnp.pad(x[:-1], (1, 0)) - x, own + coupling @ x])
+
+
+def test_a_stiff_step_damps_no_growth_that_a_chain_sets_off():
+    """Its two modes leave the determinant positive, and both species start with no slope."""
+    random, count = np.random.default_rng(0), 100
+    growth, links = 10 ** random.uniform(2.3, 3, count), np.arange(count) % 9 + 1
+    turning = growth * random.uniform(0, 2, count) * (np.arange(count) % 2)
+    coupling = np.eye(10)[links] * 10 ** random.uniform(-9, 0, (count, 1))
+    steps = gee.GlobalTol(1e-3, 1e-6)
+    options = {"in_axes": {"args": 0}, "method": "stiff", "steps": steps}
+    parameters = (growth, turning, np.stack([coupling, 0.5 * coupling], axis=1))
+    sols = gee.solve_batch(seeded_by_a_chain, (0, 1), np.eye(12)[0], parameters, **options)
+    sizes = np.linalg.norm(sols.ys[:, 0, -2:], axis=1)
+    np.testing.assert_allclose(sizes[sols.ok], 1, atol=0.01)
+    assert sols.ok.mean() > 0.9
+
+
+@pytest.mark.long
+def test_a_seed_that_rises_from_zero_like_a_fifth_power_is_not_refused():
+    def f(t, y, p, xp=jnp):
+        x, v = y[:-1], y[-1]
+        return xp.append(xp.pad(x[:-1], (1, 0)) - x, p[1] * x[-1] + p[0] * v * (1 - v))
+
+    y0, cases = np.eye(6)[0], np.array([[30, 1e-3], [30, 1e-6], [100, 1e-6]])
+    options = {"method": "stiff", "steps": gee.GlobalTol(1e-6, 1e-9), "save_at": [0.3, 0.7, 1]}
+    sols = gee.solve_batch(f, (0, 1), y0, cases, in_axes={"args": 0}, **options)
+    assert sols.ok.all()
+    for ys, p in zip(sols.ys, cases):
+        exact = solve_ivp(f, (0, 1), y0, "DOP853", sols.ts[0], args=(p, np), rtol=1e-12, atol=1e-40)
+        np.testing.assert_allclose(ys, exact.y.T, rtol=1e-6, atol=1e-9)

@@ -9,11 +9,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from gee_jax._arrays import Array, Arrays, at_least
+from gee_jax._arrays import Array, Arrays, at_least, at_most
 from gee_jax._solver.core.problem import Interval, Problem
 from gee_jax._solver.core.tolerance import Tolerance
 from gee_jax._solver.monitors.growth.suspects import MOST_GROWTH
-from gee_jax._solver.monitors.protocol import Step
+from gee_jax._solver.monitors.protocol import BAD_MISS, Step
 from gee_jax._solver.steppers.linear.entries import Vector
 from gee_jax._solver.steppers.linear.equations import Equations, equations_of
 from gee_jax._solver.steppers.protocol import SteppedSystem
@@ -42,6 +42,23 @@ def limit(system: SteppedSystem, problem: Problem[Tolerance], step: Step, weight
     rates = equations.parts(_dominant_growth(equations, problem, y, step.interval))
     growth = system.norm([abs(x) * weight for x, weight in zip(rates, weights)])
     return at_least(past_pole, growth / (MOST_GROWTH * problem.control.refinement))
+
+
+def autocatalysis_limit(
+    system: SteppedSystem, problem: Problem[Tolerance], step: Step, dormant: Arrays
+) -> Array:
+    """A limit that is above 1 if a rising entry has a large Δt·∂fᵢ/∂yᵢ, and is still `dormant`.
+
+    What drives such an entry may hide its mode, and two such modes leave the determinant positive.
+    """
+    assert step.trial.half_steps is not None
+    entries = zip(dormant, step.before.ys, step.trial.state.ys, step.trial.half_steps.own_rates)
+    rates = [
+        jnp.where(is_dormant & (abs(new) > abs(old)) & (rate > 0), rate, 0)
+        for is_dormant, old, new, rate in entries
+    ]
+    most = step.interval.size / (BAD_MISS * _LEAST_SHARE * step.interval.start)
+    return at_most(system.norm(rates) / (MOST_GROWTH * problem.control.refinement), most)
 
 
 def _past_a_pole(interval: Interval, sign: Array) -> Array:

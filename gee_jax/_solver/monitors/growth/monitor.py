@@ -52,11 +52,14 @@ _MOST_FEEDBACK = 4.0
 # A component that starts without a slope is driven by others, and rises like a power of t, as along
 # a chain of reactions. A stiff Jacobian bounds its feedback poorly, so its limit has this weight.
 _DRIVEN_WEIGHT = 0.01
+# But it may be autocatalytic too. Its weight is then this many times Δt·∂fᵢ/∂yᵢ, which still
+# follows a spiral that turns a hundred times as fast as it grows.
+_WEIGHT_PER_RATE = 3.0
 # Rounding noise can pass for growth at any step length, so a limit that f's Jacobian does not bound
 # forces at most about this many steps.
 _MOST_STEPS = 200
-# A stiff Jacobian does not clear an entry that has just turned round, which holds back a step or
-# two. Growth that feeds itself holds back this many implicit steps for each factor of e.
+# Under an implicit method, an entry that has just passed an extremum looks like growth for a step
+# or two. Growth that does feed itself holds back this many steps for each factor of e.
 _HELD_BY_GROWTH = 4
 
 
@@ -65,6 +68,7 @@ class _State(NamedTuple):
 
     Attributes:
         weights: For an implicit method, the factor on the limit of each entry of y.
+        dormant: For such a method without a mass matrix, which entries have never reached `atol`.
         limit: The limit on the step that has just been examined. It is not kept.
         fed_until: The time until which growth is known to feed itself, or 0.
         held_steps: How many steps the limit has held back.
@@ -73,6 +77,7 @@ class _State(NamedTuple):
     """
 
     weights: Arrays
+    dormant: Arrays
     limit: Array | None
     fed_until: Array
     held_steps: Array
@@ -91,7 +96,8 @@ class Growth(Monitor):
         fed_until, evals = jnp.zeros((), system.dtype), jnp.int32(0)
         if problem.mass is None:
             fed_until, evals = _first_mode(system, problem, point)
-        return _State(weights, None, fed_until, jnp.int32(0), evals, jnp.array(False))
+        dormant = [jnp.ones(x.shape, bool) for x in weights if problem.mass is None]
+        return _State(weights, dormant, None, fed_until, jnp.int32(0), evals, jnp.array(False))
 
     def examine(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
@@ -109,7 +115,7 @@ class Growth(Monitor):
         if problem.control.pass_atol is not None or not system.lanes.state_is_cheap:
             return examined()
         new = system.if_any(step.start.running & any_entry(small), examined, idle)
-        return new._replace(weights=state.weights, seed_is_unknown=state.seed_is_unknown)
+        return _with_findings(state, new)
 
     def limit(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
@@ -117,8 +123,11 @@ class Growth(Monitor):
         assert state.limit is not None
         limit = state.limit
         if system.method.implicit:
-            weights = _weights_in_step(system, problem, state, step)
+            weights = _weights_in_step(problem, state, step)
             limit = at_least(limit, growing_modes.limit(system, problem, step, weights))
+        if dormant := _dormant(system, problem, state, step):
+            own = growing_modes.autocatalysis_limit(system, problem, step, dormant)
+            limit = at_least(limit, own)
         return as_mild_limit(problem, step.interval, limit)
 
     def update(
@@ -137,6 +146,7 @@ class Growth(Monitor):
         unknown = outcome.verdict.accept & _grows_without_digits(system, problem, step)
         return state._replace(
             weights=select(starts, weights, state.weights),
+            dormant=_dormant(system, problem, state, step),
             limit=None,
             seed_is_unknown=state.seed_is_unknown | unknown,
         ), []
@@ -158,18 +168,28 @@ class Growth(Monitor):
         return diagnosis.with_status((blew_up & state.seed_is_unknown, Code.SMALL_SEED))
 
 
-def _weights_in_step(
+def _with_findings(state: _State, new: _State) -> _State:
+    """The state with those fields of a new one that a test changes. The rest needs no select."""
+    kept = ("weights", "dormant", "seed_is_unknown")
+    return new._replace(**{name: getattr(state, name) for name in kept})
+
+
+def _dormant(
     system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
 ) -> Arrays:
-    """The weights, but 0 for a driven entry that is under `atol` and has no correct digit.
+    """Which entries have been under the local `atol` up to the start of this step."""
+    entries = zip(state.dormant, step.before.ys, atols_of(system, problem.control))
+    return [was & (abs(y) < scaled(problem.control.scale, atol)) for was, y, atol in entries]
 
-    Far ahead of a front, such entries rise by many decades in a step. Shorter steps would not give
-    them digits. If one does turn out to be a seed, its ε grows with it, and shows that.
-    """
-    atols = atols_of(system, problem.control)
+
+def _weights_in_step(problem: Problem[Tolerance], state: _State, step: Step) -> Arrays:
+    """The weights, raised towards 1 for a driven entry whose own value speeds up its growth."""
+    assert step.trial.half_steps is not None
+    if problem.mass is not None:
+        return state.weights
     return [
-        jnp.where((weight < 1) & (abs(y) < atol) & (abs(error) > NO_DIGITS * abs(y)), 0, weight)
-        for weight, y, error, atol in zip(state.weights, *step.before, atols)
+        at_least(weight, at_most(_WEIGHT_PER_RATE * rate, 1))
+        for weight, rate in zip(state.weights, step.trial.half_steps.own_rates)
     ]
 
 
@@ -184,7 +204,7 @@ def _after_examining(
         return _after_test(system, problem, state, step, suspects)
 
     new = select(needed, system.if_it_pays(needed, tested, state), state)
-    return new._replace(weights=state.weights, seed_is_unknown=state.seed_is_unknown)
+    return _with_findings(state, new)
 
 
 def _feedback(
@@ -216,7 +236,7 @@ def _after_test(
     limits, most = own_limits(system, problem, step, suspects), length * (_MOST_STEPS / span)
     weighted = limits
     if system.method.implicit:
-        weighted = list(map(lax.mul, limits, _weights_in_step(system, problem, state, step)))
+        weighted = list(map(lax.mul, limits, _weights_in_step(problem, state, step)))
     fed_until, evals, limit = state.fed_until, state.evals, at_most(system.norm(weighted), most)
     if problem.mass is None:
         *rates, mode = _feedback(system, problem, step, suspects)

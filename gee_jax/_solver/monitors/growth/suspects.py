@@ -53,7 +53,8 @@ def find_suspects(
         early = (along(trial.slope[i], trial.slope_change[i]) > 0) | (along(y, move) > lax.abs(y))
         expected = lax.abs(move)
         if system.method.implicit:
-            # A stiff Jacobian cannot clear an entry that only turns round, so its curvature must.
+            # An entry near an extremum moves by its curvature. With a stiff Jacobian, the test for
+            # feedback could not tell that from growth.
             expected += scaled(step.interval.size / 2, lax.abs(trial.slope_change[i]))
         late = ~early & (lax.abs(changes[i]) > _SURGE * expected) & (move != 0)
         counts = small[i] | (problem.control.pass_atol is not None)

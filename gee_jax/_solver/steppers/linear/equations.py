@@ -5,6 +5,7 @@ A complex entry counts as two real ones, so f need not be holomorphic.
 
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ class Matrix(NamedTuple):
         weight: γ·Δt.
         factors: The LU factors, in the form that the elimination keeps them.
         sign: The sign of the determinant, or NaN for a matrix that is singular or not finite.
+        diagonal: The diagonal of the matrix.
     """
 
     problem: Problem[Any]
@@ -39,6 +41,7 @@ class Matrix(NamedTuple):
     weight: Array
     factors: Any
     sign: Array
+    diagonal: Vector
 
 
 def equations_of(system: System, structure: Structure, y: Arrays) -> "Equations":
@@ -197,7 +200,16 @@ class Equations:
         """Form and factor M − weight·J at (t, y)."""
         entries = self._entries(*lax.stop_gradient((problem, t, y, weight)))
         factors, sign = self._elimination.factor(entries)
-        return Matrix(problem, t, y, weight, jax.tree.map(self.system.lanes.unfused, factors), sign)
+        factors = jax.tree.map(self.system.lanes.unfused, factors)
+        return Matrix(problem, t, y, weight, factors, sign, self._diagonal(entries, y))
+
+    def _diagonal(self, entries: Vector, like: Vector) -> Vector:
+        if self._elimination is DENSE:
+            return jnp.diagonal(entries)
+        on_diagonal = self.structure.matrix.rows == self.structure.matrix.columns
+        if isinstance(like, Entries):
+            return Entries(compress(listed(entries), on_diagonal))
+        return taken(entries, np.flatnonzero(on_diagonal))
 
     def blended_solver(
         self,
@@ -220,7 +232,7 @@ class Equations:
 
     def _solve(self, matrix: Matrix, b: Vector) -> Vector:
         """Solve matrix·x = b. The derivative reuses the factors, and needs f's second one."""
-        problem, t, y, weight, factors, _ = matrix
+        problem, t, y, weight, factors, *_ = matrix
 
         def product(v: Vector) -> Vector:
             weights = self.by_row(problem, weight, 1.0)

@@ -40,7 +40,7 @@ class Rows(NamedTuple):
         starts, diagonal: The positions among them of each row's first entry, and its diagonal one.
         runs: For each row, the length of the run of rows from it on that share their columns in U.
         origins: The position of each among the nonzeros of the matrix, or their count for fill-in.
-            One more such count gives the zero that follows them.
+            The last entry is an extra zero, with which turns of the substitution are filled up.
         substitution: The table for solving with them.
     """
 
@@ -74,7 +74,7 @@ def _order_and_fill(matrix: Pattern) -> tuple[np.ndarray, Pattern]:
         return order, Pattern.of(_with_fill(matrix.matrix[order][:, order]))
 
     order, filled = with_fill(_minimum_degree_order(matrix.matrix))
-    # That order takes the pattern for symmetric. On a network it may cost ten times the operations.
+    # That order takes the pattern for symmetric. On a network it may cost twice the operations.
     if filled.count <= _MOST_SEARCHED_NONZEROS and (matrix.matrix != matrix.matrix.T).nnz:
         below = np.bincount(filled.columns[filled.rows > filled.columns], minlength=filled.size)
         row_lengths = np.bincount(filled.rows[filled.rows <= filled.columns])

@@ -57,9 +57,10 @@ def sparse_pattern(kind, random):
 
 
 @pytest.mark.cpu
-@pytest.mark.parametrize("way", ["rows", "rows in loops", "fronts"])
+@pytest.mark.parametrize(
+    "way", ["rows", "rows in loops", pytest.param("fronts", marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("kind", ["plate", "blocks", "random", "hubs", "diagonal"])
-@pytest.mark.mostly_long
 def test_an_elimination_from_tables_solves_sparse_systems(kind, way, monkeypatch):
     random = np.random.default_rng(0)
     pattern = sparse_pattern(kind, random)
