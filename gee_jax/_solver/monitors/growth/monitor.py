@@ -15,7 +15,6 @@ from gee_jax._arrays import (
     any_entry,
     at_least,
     at_most,
-    counted,
     scaled,
     select,
 )
@@ -71,7 +70,7 @@ class _State(NamedTuple):
         dormant: For such a method without a mass matrix, which entries have never reached `atol`.
         limit: The limit on the step that has just been examined. It is not kept.
         fed_until: The time until which growth is known to feed itself, or 0.
-        held_steps: How many steps the limit has held back.
+        held_steps: For an implicit method, how many steps the limit has held back.
         evals: The calls of f that the tests for feedback have made.
         seed_is_unknown: Whether an entry with no correct digit has grown from below `atol`.
     """
@@ -80,7 +79,7 @@ class _State(NamedTuple):
     dormant: Arrays
     limit: Array | None
     fed_until: Array
-    held_steps: Array
+    held_steps: Array | None
     evals: Array
     seed_is_unknown: Array
 
@@ -97,7 +96,8 @@ class Growth(Monitor):
         if problem.mass is None:
             fed_until, evals = _first_mode(system, problem, point)
         dormant = [jnp.ones(x.shape, bool) for x in weights if problem.mass is None]
-        return _State(weights, dormant, None, fed_until, jnp.int32(0), evals, jnp.array(False))
+        held_steps = jnp.zeros((), system.dtype) if system.method.implicit else None
+        return _State(weights, dormant, None, fed_until, held_steps, evals, jnp.array(False))
 
     def examine(
         self, system: SteppedSystem, problem: Problem[Tolerance], state: _State, step: Step
@@ -162,7 +162,7 @@ class Growth(Monitor):
         blew_up = diagnosis.code == int(Code.LARGE_ERROR)
         blew_up |= run.has_code(Code.STEP_UNDERFLOW, Code.NOT_FINITE)
         evals = run.progress.attempts * growing_modes.evals_per_step(system, problem)
-        is_held = state.held_steps >= (_HELD_BY_GROWTH if system.method.implicit else 1)
+        is_held = state.held_steps is not None and state.held_steps >= _HELD_BY_GROWTH
         diagnosis = diagnosis._replace(self_feeding=is_held | (state.fed_until > 0))
         diagnosis = diagnosis.with_evals(evals + state.evals)
         return diagnosis.with_status((blew_up & state.seed_is_unknown, Code.SMALL_SEED))
@@ -258,7 +258,11 @@ def _after_test(
         is_bound = lax.is_finite(system.norm(rates[1])) & (not system.method.implicit)
         limit = jnp.where(is_bound, limit, at_most(limit, most))
         limit = at_least(limit, jnp.where(now < fed_until, at_most(system.norm(limits), most), 0))
-    held_steps = counted(state.held_steps, (limit > 1 / BAD_MISS) & (now > 0))
+    is_held, held_steps = limit > 1 / BAD_MISS, state.held_steps
+    if held_steps is None:
+        fed_until = at_least(fed_until, jnp.where(is_held, now, 0))
+    else:
+        held_steps += (is_held & (now > 0)).astype(system.dtype)
     return state._replace(limit=limit, fed_until=fed_until, held_steps=held_steps, evals=evals)
 
 
