@@ -27,6 +27,7 @@ def test_debug_nans_passes_a_healthy_solve_and_catches_a_nan_in_f(transform):
             transform(lambda y0: run(lambda t, y, k: jnp.sqrt(-y), y0))(1.0)
 
 
+@pytest.mark.long
 def test_ordered_effects_keep_their_order():
     seen = []
 
@@ -42,6 +43,7 @@ def test_ordered_effects_keep_their_order():
     assert ks == sorted(ks) and len(set(ks)) == 300 and (0.0, 0.5) in seen
 
 
+@pytest.mark.long
 def test_a_ref_that_f_writes():
     calls = jax.new_ref(0)
 
@@ -56,6 +58,7 @@ def test_a_ref_that_f_writes():
     np.testing.assert_allclose(sols.corrected, np.exp(-1), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_ref_that_f_reads():
     rate = jax.new_ref(1.0)
 

@@ -86,7 +86,7 @@ def test_no_stiff_code_is_made_for_what_is_not_stiff(problem, monkeypatch):
     ],
     ids=["apart", "oscillating", "late"],
 )
-@pytest.mark.mostly_long
+@pytest.mark.long
 def test_stiffness_is_noticed_soon(fast):
     def solve(method):
         def f(t, y, _):
@@ -125,6 +125,7 @@ def test_scipys_names(method):
     assert result.y[0, -1] == pytest.approx(0.7158270687, abs=1e-6)
 
 
+@pytest.mark.long
 def test_it_is_the_commands_default(capsys):
     assert main(["solve", "robertson", "--sweep", "k1=0.03,0.04", "--quiet"]) == 0
     assert "with rodas5p" in capsys.readouterr().out

@@ -156,6 +156,7 @@ def pendulum_ends(t1):
 
 @pytest.mark.cpu
 @pytest.mark.parametrize("name", ["avx2", "no libmvec"])
+@pytest.mark.long
 def test_other_processors(name, monkeypatch):
     if (target := variant(name)) is None:
         pytest.skip("this processor cannot run that code")

@@ -96,6 +96,7 @@ def test_new_values_do_not_recompile(caplog, request):
     assert sols.ys[7, 0] == pytest.approx(2 * np.exp(-4), abs=1e-4)
 
 
+@pytest.mark.long
 def test_under_jit_and_grad():
     ws, ts = np.random.default_rng(0).uniform(0.2, 6, 131), np.array([0.5, 2.0])
 

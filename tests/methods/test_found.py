@@ -14,6 +14,7 @@ from tests.helpers import ROOT, misfit, oscillator, slope, wave
 
 
 @pytest.mark.parametrize("name", ["gee8", "gee5osc", "gee6s"])
+@pytest.mark.long
 def test_they_are_what_their_recipes_ask_for(name):
     method, report = gee.get_method(name), gee.check_method(name)
     assert all(report.decoupled.values()) and report.imaginary_interval >= 1.5

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize("span", [(1, 21), (21, 1)])
+@pytest.mark.long
 def test_it_takes_about_the_steps_of_the_solver_and_has_its_errors(span):
     def f(t, y, _):
         return 1j * (1 + 0.3 * jnp.cos(t)).astype(y.dtype) * y

@@ -18,6 +18,7 @@ def infusions(p):
 
 
 @pytest.mark.parametrize("transform", [lambda x: x, jax.jit], ids=["eager", "jit"])
+@pytest.mark.long
 def test_infusions_that_abut_have_a_gradient_unless_they_interact(transform):
     estimate = transform(gee.grad_with_error(infusions, lambda ys: ys[0]))
     found = estimate(jnp.array([1.0, 1, 0]))

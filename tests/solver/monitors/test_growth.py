@@ -23,6 +23,7 @@ def epidemic(t, y, mu):
     return jnp.array([mu * (100 - s) - 0.005 * s * i, (0.005 * s - 0.1 - mu) * i, 0.1 * i - mu * r])
 
 
+@pytest.mark.long
 def test_a_lost_seed_says_to_lower_atol():
     def run(steps):
         y0 = np.array([99.0, 1, 0])
@@ -70,7 +71,7 @@ HARMLESS = {
 
 
 @pytest.mark.parametrize("name", HARMLESS)
-@pytest.mark.mostly_long
+@pytest.mark.long
 def test_growth_that_does_not_feed_itself_costs_few_steps(name):
     """The same problem is solved by a plan without the monitor."""
     f, y0 = HARMLESS[name]

@@ -29,6 +29,7 @@ def test_a_saturated_reaction_stops_when_it_runs_out(name, control):
 
 
 @pytest.mark.filterwarnings("ignore::gee_jax.SolveWarning")
+@pytest.mark.long
 def test_a_harmless_zero_does_not_hide_the_pole_behind_it():
     options = {"in_axes": {"args": 0}, "method": "auto", "steps": gee.GlobalTol(1e-3, 1e-6)}
     ks = np.geomspace(1e-6, 1e-2, 50)

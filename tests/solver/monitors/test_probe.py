@@ -11,7 +11,7 @@ from tests.helpers import CHEAP, decay
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("options", [{}, {"save_at": "steps"}, {"dense": True}], ids=str)
-@pytest.mark.mostly_long
+@pytest.mark.long
 def test_local_gradients_at_rest(options, mode):
     def end(supply):
         steps = gee.LocalTol(1e-8, 1e-8)
@@ -62,6 +62,7 @@ def test_the_probe_meets_the_algebraic_equations_after_a_crossing():
 
 
 @pytest.mark.parametrize("method", [CHEAP, "stiff"])
+@pytest.mark.long
 def test_a_derivative_takes_the_same_steps_when_a_species_is_in_other_units(method):
     """The third species is tiny in the second unit, and it inhibits the first all the same."""
 

@@ -28,6 +28,7 @@ def test_tolerance_below_float32_says_how_to_turn_on_float64():
         gee.solve(decay, (0, 1), np.float32(1), 1.0, steps=gee.LocalTol(1e-12, 1e-12), method=CHEAP)
 
 
+@pytest.mark.long
 def test_max_steps_and_the_rounding_floor():
     def run(dtype, **options):
         y0, steps = wave(0, 1.0).astype(dtype), gee.GlobalTol(1e-6, 1e-6)

@@ -30,6 +30,7 @@ def test_sliding_along_a_switch_ends_with_a_status():
 
 
 @pytest.mark.parametrize("method", ["gee6s", "auto"])
+@pytest.mark.long
 def test_sliding_is_reported_where_it_begins(method):
     def f(t, y, _):
         return jnp.array([y[1], -y[0] - 0.3 * jnp.sign(y[1])])

@@ -15,7 +15,7 @@ BELOW = {
 
 
 @pytest.mark.parametrize(("kind", "form"), [("reset", "less"), *(("impulse", x) for x in BELOW)])
-@pytest.mark.mostly_long
+@pytest.mark.long
 def test_a_top_up_is_given_only_below_its_threshold(kind, form):
     random = np.random.default_rng(0)
     k, tolerance = random.uniform(0.1, 1, 2000), 10 ** random.uniform(-5, -2, 2000)

@@ -45,6 +45,7 @@ def test_gee8_counts_amplified_rounding():
     assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99
 
 
+@pytest.mark.long
 def test_a_blind_spot_confirms_nothing():
     found = judge(families.thrown_to_a_ceiling, 30_000, seed=21, method="gee5osc")
     assert not found.falsely_ok.any() and found.ok[found.well_conditioned].mean() > 0.99

@@ -65,6 +65,7 @@ def test_a_diode_meets_its_equation_at_each_switch_as_f_has_it():
     np.testing.assert_allclose(sols.ys[:, -1, 0], on * -np.expm1(-1) / np.e, 1e-5, 1e-6)
 
 
+@pytest.mark.long
 def test_a_switch_keeps_the_branch_and_a_fold_has_a_status():
     def f(t, y, p):
         """The lower root of z² − 2·middle·z + 1, which ends where the middle falls to 1."""

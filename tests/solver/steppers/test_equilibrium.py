@@ -83,6 +83,7 @@ def test_rest_is_judged_by_the_rates_of_all_variables():
 
 
 @pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.long
 def test_doses_and_switches_come_before_the_test_for_rest(direction):
     def rest(dose_time, start, after):
         def f(t, y, start):
@@ -143,6 +144,7 @@ def test_a_steady_state_can_be_made_a_plain_event():
     ids=["a switch beyond t1", "a warm start", "fixed steps"],
 )
 @pytest.mark.parametrize("later_inflow", [0.0, 1.005])
+@pytest.mark.long
 def test_rest_is_that_of_the_present_branch(y0, t1, steps, later_inflow):
     def f(t, y, p):
         return jnp.where(t < 100, p[0], p[1]) - p[2] * y

@@ -108,6 +108,7 @@ def test_a_reset_that_is_undefined_elsewhere_leaves_a_batchs_gradient_finite():
     np.testing.assert_allclose(jax.grad(total)(drives), true, atol=1e-4)
 
 
+@pytest.mark.long
 def test_counted_vector_and_simultaneous_events():
     both = gee.Event(lambda t, y, w: y, terminal=False)
     third = gee.Event(lambda t, y, w: y[0], terminal=3)
@@ -119,6 +120,7 @@ def test_counted_vector_and_simultaneous_events():
     assert sol.status.code == gee.Code.EVENT and sol.event.index == 0 and sol.ts[0] == found.t[7]
 
 
+@pytest.mark.long
 def test_a_reset_can_tell_which_entry_crossed():
     event = gee.Event(SPIKE.function, reset=lambda t, v, drive: jnp.where(v >= 1, 0, v))
     drives = np.array([1.5, 2, 3.7])
@@ -127,6 +129,7 @@ def test_a_reset_can_tell_which_entry_crossed():
     assert np.bincount(sol.crossings.index + 1)[1:].tolist() == (5 // period(drives)).tolist()
 
 
+@pytest.mark.long
 def test_a_terminal_event_is_the_one_crossing():
     sol = neuron(2.0, event=SPIKE.function)
     assert sol.crossings.count == 1 and sol.crossings.t.tolist() == [sol.event.t]
@@ -154,6 +157,7 @@ def test_a_ball_that_starts_on_the_floor_with_a_tiny_hop():
     np.testing.assert_allclose(sol.crossings.t[:10], 1e-3 * np.arange(1, 11))
 
 
+@pytest.mark.long
 def test_a_full_record():
     sol = neuron(2.0, max_crossings=3, throw=False)
     assert "max_crossings" in sol.status and sol.crossings.count == 3 == len(sol.crossings.t)
@@ -183,7 +187,7 @@ def test_a_global_tolerance_is_not_met_on_the_wrong_side_of_a_reset():
 @pytest.mark.parametrize(
     "steps", [gee.LocalTol(), gee.GlobalTol(), gee.FixedStep(0.1)], ids=lambda s: type(s).__name__
 )
-@pytest.mark.mostly_long
+@pytest.mark.long
 def test_an_infinite_span(steps):
     def time(k, t1=np.inf):
         sol = gee.solve(decay, (0, t1), 1.0, k, event=lambda t, y, k: y - 1e-3, steps=steps)

@@ -47,6 +47,7 @@ def test_an_angle_that_wraps_has_the_time_and_the_error_of_its_wrap():
     assert jax.grad(lambda w: solver(w).event.t)(2.0) == pytest.approx(-5 * np.pi / 4, abs=1e-4)
 
 
+@pytest.mark.long
 def test_an_event_that_is_armed_occurs_then_or_at_its_level():
     def time(p):
         def armed(t, y, p):
@@ -71,6 +72,7 @@ def test_a_ball_bounces_on_the_sign_of_its_height():
 
 
 @pytest.mark.parametrize("steps", [gee.GlobalTol(), gee.FixedStep(0.25)], ids=["global", "fixed"])
+@pytest.mark.long
 def test_a_sawtooth_that_runs_into_zero_crosses_once_in_each_period(steps):
     tick = gee.Event(lambda t, y, period: t % period, terminal=False)
     for period in (1.0, 0.7):
