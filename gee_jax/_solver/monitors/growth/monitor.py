@@ -51,8 +51,8 @@ _MOST_FEEDBACK = 4.0
 # A component that starts without a slope is driven by others, and rises like a power of t, as along
 # a chain of reactions. A stiff Jacobian bounds its feedback poorly, so its limit has this weight.
 _DRIVEN_WEIGHT = 0.01
-# But it may be autocatalytic too. Its weight is then this many times Δt·∂fᵢ/∂yᵢ, which still
-# follows a spiral that turns a hundred times as fast as it grows.
+# But it may be autocatalytic too. Its weight is then this many times Δt·∂fᵢ/∂yᵢ. So it counts
+# in full before a step is long enough to damp that growth.
 _WEIGHT_PER_RATE = 3.0
 # Rounding noise can pass for growth at any step length, so a limit that f's Jacobian does not bound
 # forces at most about this many steps.
@@ -70,7 +70,7 @@ class _State(NamedTuple):
         dormant: For such a method without a mass matrix, which entries have never reached `atol`.
         limit: The limit on the step that has just been examined. It is not kept.
         fed_until: The time until which growth is known to feed itself, or 0.
-        held_steps: For an implicit method, how many steps the limit has held back.
+        held_steps: How many implicit steps the limit has held back, under `GlobalTol`.
         evals: The calls of f that the tests for feedback have made.
         seed_is_unknown: Whether an entry with no correct digit has grown from below `atol`.
     """
@@ -96,7 +96,8 @@ class Growth(Monitor):
         if problem.mass is None:
             fed_until, evals = _first_mode(system, problem, point)
         dormant = [jnp.ones(x.shape, bool) for x in weights if problem.mass is None]
-        held_steps = jnp.zeros((), system.dtype) if system.method.implicit else None
+        counts = system.method.implicit and problem.control.pass_atol is not None
+        held_steps = jnp.zeros((), system.dtype) if counts else None
         return _State(weights, dormant, None, fed_until, held_steps, evals, jnp.array(False))
 
     def examine(
@@ -124,7 +125,11 @@ class Growth(Monitor):
         limit = state.limit
         if system.method.implicit:
             weights = _weights_in_step(problem, state, step)
-            limit = at_least(limit, growing_modes.limit(system, problem, step, weights))
+            # In one GPU kernel with the rest of the step's checks, this would spill registers.
+            of_modes, _ = system.lanes.after(
+                growing_modes.limit(system, problem, step, weights), ()
+            )
+            limit = at_least(limit, of_modes)
         if dormant := _dormant(system, problem, state, step):
             own = growing_modes.autocatalysis_limit(system, problem, step, dormant)
             limit = at_least(limit, own)
